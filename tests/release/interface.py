@@ -1,0 +1,42 @@
+"""The public interface, as plain values that can be stored and compared."""
+
+import enum
+import importlib
+import inspect
+
+PACKAGES = ("core", "design", "io", "reconst", "sims", "viz", "workflows")
+
+
+def parameters(function):
+    """Each parameter's name, kind and default."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def _members(cls):
+    if issubclass(cls, enum.Enum):
+        return {flag.name: flag.value for flag in cls}
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("dipy_design")]
+    names = {name for base in ours for name in vars(base) if name[0] != "_"}
+    return {
+        name: parameters(member) if inspect.isroutine(member) else None
+        for name in sorted(names)
+        for member in [getattr(cls, name)]
+    }
+
+
+def describe():
+    """Each public name: a callable's parameters, a flag's value, or else None."""
+    found = {}
+    for package in PACKAGES:
+        module = importlib.import_module(f"dipy_design.{package}")
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{package}.{name}"
+            found[path] = (
+                None if isinstance(thing, enum.EnumType) else parameters(thing)
+            )
+            if inspect.isclass(thing):
+                found |= {f"{path}.{k}": v for k, v in _members(thing).items()}
+    return found
