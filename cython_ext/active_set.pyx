@@ -178,7 +178,7 @@ cdef bint enforce(
     square = orthogonalise(s, overlap)
     if square < 1e-3 * whole:  # cancellation has cost digits
         square = orthogonalise(s, overlap)
-    while True:
+    for _ in range(s.n_active + 1):  # each round but the last drops an active row
         step, leaving = INFINITY, -1
         if square > DEPENDENT * whole and s.n_active < s.n:
             step = gap / square

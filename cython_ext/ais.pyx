@@ -65,26 +65,34 @@ cdef int check(double[:, ::1] state) except -1:
 
 
 def start(
-    const floating[:, :] samples, const double[::1] x1, const double[::1] x2,
-    const int[::1] roles, double floor, double b_max, double[:, ::1] state,
-    double[::1] reference, unsigned char[::1] status,
+    const floating[:, :] samples,  # IN
+    const double[:, :] weights,  # IN, or None
+    const double[::1] x1, const double[::1] x2, const int[::1] roles,  # IN
+    double floor, double b_max,
+    double[:, ::1] state, double[::1] reference,  # OUT
+    unsigned short[::1] status,  # IN and OUT
 ):
     """Fill `state` from `samples` (n, N), with D and K from three points."""
     cdef Py_ssize_t count = samples.shape[0], n = samples.shape[1], b, i, first
     cdef Sums every, three
     cdef vec zero = splat(0), used, complete, mean, number, ratio, y, good, d, v, scale
+    cdef bint weighted = weights is not None
     check(state)
     if not (
         x1.shape[0] == x2.shape[0] == roles.shape[0] == n
         and reference.shape[0] == status.shape[0] == count <= state.shape[1]
+        and (not weighted or np.shape(weights) == (count, n))
     ):
         raise ValueError("the arrays do not agree in shape")
-    buffer = np.empty(n * LANES + 8)
+    buffer = np.ones(2 * n * LANES + 8)
     cdef vec* signal = aligned(buffer)
+    cdef vec* weight = signal + n
     with nogil:
         for b in range((count + LANES - 1) // LANES):
             first = b * LANES
             load_lanes(samples, first, signal)
+            if weighted:
+                load_lanes[double](weights, first, weight)
             complete, mean, number, scale = splat(1), zero, zero, zero
             for i in range(n):
                 signal[i] = where_less(signal[i], splat(DBL_MAX), signal[i], zero)
@@ -94,8 +102,9 @@ def start(
                 signal[i] = where_less(zero, used, signal[i], zero)
                 complete *= used
                 if roles[i] == REFERENCE:
-                    mean, number = mean + signal[i], number + used
-            mean = mean / vmax(number, splat(1))
+                    mean += weight[i] * signal[i]
+                    number += weight[i] * used
+            mean = mean / vmax(number, splat(DBL_MIN))
             scale = where_less(zero, mean, splat(1) / mean, zero)
             every, three = (
                 Sums(zero, zero, zero, zero, zero), Sums(zero, zero, zero, zero, zero)
@@ -104,9 +113,9 @@ def start(
                 if roles[i] != REFERENCE:
                     ratio = signal[i] * scale
                     y = vlog(vmax(ratio, splat(DBL_MIN)))
-                    add(&every, ratio * ratio, x1[i], x2[i], y)
+                    add(&every, weight[i] * ratio * ratio, x1[i], x2[i], y)
                     if roles[i] == START:
-                        add(&three, ratio * ratio, x1[i], x2[i], y)
+                        add(&three, weight[i] * ratio * ratio, x1[i], x2[i], y)
             good, used = determined(&every), determined(&three)
             for i in range(5):  # where a start point is missing, all points serve
                 (&three.xx)[i] = where_less(zero, used, (&three.xx)[i], (&every.xx)[i])

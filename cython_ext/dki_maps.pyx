@@ -1,9 +1,11 @@
 """DIPY's DKI parameters from ours, and kurtosis maps from DIPY's."""
 
+from libc.float cimport DBL_MAX
+
 from flags cimport FAILED, NOT_POSITIVE
 from kurtosis cimport (
-    close, contract, decompose, dyad, even_elements, gaussian_node, mean_kurtosis,
-    radial_kurtosis,
+    MAX_NODES, close, contract, decompose, dyad, even_elements, gaussian_node, largest,
+    mean_kurtosis, radial_kurtosis, smallest,
 )
 from linalg cimport load_lanes, store_lanes
 from simd cimport LANES, any_less, lane, splat, vec, vmax, vsqrt, where_less
@@ -17,7 +19,7 @@ cpdef enum Metric:
 
 def to_dipy(
     const double[:, :] theta, double floor, double unit, double[:, ::1] params,
-    unsigned char[::1] status,
+    unsigned short[::1] status,
 ):
     """Fill `params` (n, 27) from `theta` (n, 22).
 
@@ -90,8 +92,11 @@ cdef vec kurtosis_spread(
             for k in range(i & 1, 5, 2):
                 for l in range(j & 1, 5 - k, 2):
                     square[(i + k) // 2][(j + l) // 2] += quartic[i][j] * quartic[k][l]
-    t, last = splat(5e-3) / values[0], splat(3e5) / vmax(values[2], 1e-12 * values[0])
-    while any_less(t, last):
+    t = splat(5e-3) / largest(values)
+    last = splat(3e5) / vmax(smallest(values), 1e-12 * largest(values))
+    for _ in range(MAX_NODES):
+        if not any_less(t, last):
+            break
         term = t * t * t * t * gaussian_node(values, t, s)
         for i in range(3):
             moments[i][0] = splat(1)
@@ -108,7 +113,7 @@ cdef vec kurtosis_spread(
 
 
 def kurtosis(const double[:, :] params, Metric metric, double[::1] out):
-    """A metric of DIPY's `params` (n, 27); 0 unless every eigenvalue is above 0."""
+    """A metric of DIPY's `params` (n, 27); 0 unless eigenvalues are finite and > 0."""
     cdef Py_ssize_t count = params.shape[0], b, k
     cdef vec x[27]
     cdef vec even[6]
@@ -118,7 +123,8 @@ def kurtosis(const double[:, :] params, Metric metric, double[::1] out):
     with nogil:
         for b in range((count + LANES - 1) // LANES):
             load_lanes(params, b * LANES, x)
-            least, value = x[2], splat(0)
+            value = splat(0)
+            least = where_less(x[0] + x[1] + x[2], splat(DBL_MAX), smallest(x), value)
             if any_less(splat(0), least):
                 scale = splat(3) / (x[0] + x[1] + x[2])  # with MD = 1, V is W
                 for k in range(3):

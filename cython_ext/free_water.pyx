@@ -9,23 +9,27 @@ from cython cimport floating
 
 from likelihood cimport (
     N_FULL, N_PACKED, N_TISSUE, Likelihood, as_likelihood, linearise, misfit,
-    normalise, work_size,
+    normalise, work_size, y_size,
 )
 from linalg cimport aligned, cholesky, load_lanes, packed, solve, store_lanes
 from simd cimport LANES, splat, vec, where_less
 
 
 def evaluate(
-    model, const floating[:, :] samples, const double[:, :] sigma,
-    const double[:, :] theta, double[:, ::1] cost, const double[:, :] damping=None,
-    double[:, ::1] normal=None, double[:, ::1] steps=None,
+    model,
+    const floating[:, :] samples,  # IN
+    const double[:, :] weights,  # IN, or None
+    const double[:, :] sigma, const double[:, :] theta,  # IN
+    double[:, ::1] cost,  # OUT
+    const double[:, :] damping=None,  # IN
+    double[:, ::1] normal=None, double[:, ::1] steps=None,  # OUT
 ):
     """Fill `cost` (n, 1) with minus the log-likelihood; `sigma` is (n, 1).
 
     With `damping` (n, 1), also fill `normal` with the packed, damped information
     and `steps` (n, P) with the Levenberg-Marquardt steps.
     """
-    cdef Likelihood likelihood = as_likelihood(model)
+    cdef Likelihood likelihood = as_likelihood(model, weights is not None)
     cdef Py_ssize_t count = samples.shape[0], p = likelihood.n_params, b, k, first
     cdef bint stepping = damping is not None
     cdef vec x[N_FULL]
@@ -33,11 +37,13 @@ def evaluate(
     cdef vec matrix[N_PACKED]
     cdef vec value, scale
     shapes = [(samples, likelihood.design.n_volumes), (sigma, 1), (theta, p), (cost, 1)]
+    if likelihood.weighted:
+        shapes += [(weights, likelihood.design.n_volumes)]
     if stepping:
         shapes += [(damping, 1), (normal, packed(p)), (steps, p)]
     if any([array.shape != (count, width) for array, width in shapes]):
         raise ValueError("the arrays do not agree in shape")
-    buffer = np.zeros((work_size(&likelihood) + samples.shape[1]) * LANES + 8)
+    buffer = np.zeros((work_size(&likelihood) + y_size(&likelihood)) * LANES + 8)
     cdef vec* work = aligned(buffer)
     cdef vec* y = work + work_size(&likelihood)
     with nogil:
@@ -45,6 +51,8 @@ def evaluate(
         for b in range((count + LANES - 1) // LANES):
             first = b * LANES
             load_lanes(samples, first, y)
+            if likelihood.weighted:
+                load_lanes[double](weights, first, y + samples.shape[1])
             load_lanes(sigma, first, &value)
             normalise(&likelihood, y, value)
             load_lanes(theta, first, x)

@@ -3,7 +3,11 @@
 # D is xx, xy, yy, xz, yz, zz, and V = MD^2 W is in DIPY's order. `frame[3 i + k]`
 # is component i of eigenvector k, and eigenvalues fall.
 
-from simd cimport any_less, splat, vabs, vec, vmax, vsqrt, where_less
+from simd cimport any_less, splat, vabs, vec, vmax, vmin, vsqrt, where_less
+
+cdef enum:
+    # The quadratures in log t span at most 46, in steps of at least 0.7.
+    MAX_NODES = 70
 
 
 cdef inline void jacobi_rotation(
@@ -120,6 +124,14 @@ cdef inline vec gaussian_node(const vec* values, vec t, vec* variances) noexcept
     return vsqrt(inverse)
 
 
+cdef inline vec largest(const vec* values) noexcept nogil:
+    return vmax(vmax(values[0], values[1]), values[2])
+
+
+cdef inline vec smallest(const vec* values) noexcept nogil:
+    return vmin(vmin(values[0], values[1]), values[2])
+
+
 cdef inline vec mean_kurtosis(const vec* values, const vec* even) noexcept nogil:
     """The mean of V(n) / D(n)^2 over the sphere, to about 1e-7.
 
@@ -129,9 +141,11 @@ cdef inline vec mean_kurtosis(const vec* values, const vec* even) noexcept nogil
     """
     cdef double spacing = 0.9, growth = 2.45960311115695  # exp(spacing)
     cdef vec s[3]
-    cdef vec t = splat(2e-4) / values[0], total = splat(0), term
-    cdef vec last = splat(1e5) / vmax(values[2], 1e-12 * values[0])
-    while any_less(t, last):
+    cdef vec t = splat(2e-4) / largest(values), total = splat(0), term
+    cdef vec last = splat(1e5) / vmax(smallest(values), 1e-12 * largest(values))
+    for _ in range(MAX_NODES):
+        if not any_less(t, last):
+            break
         term = t * t * gaussian_node(values, t, s) * (
             s[0] * (even[0] * s[0] + 2.0 * (even[1] * s[1] + even[3] * s[2]))
             + s[1] * (even[2] * s[1] + 2.0 * even[4] * s[2]) + even[5] * s[2] * s[2]

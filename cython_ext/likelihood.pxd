@@ -1,7 +1,8 @@
 # The likelihood of DKI with free water, one voxel to a lane.
 #
 # The signal is in units of sigma: `exp(X theta) + amplitude * water`. A sample
-# that is left out is stored as infinity.
+# that is left out is stored as infinity. If the samples have weights, which multiply
+# their log-likelihoods, those follow the N samples in `y`.
 
 from libc.float cimport DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY
@@ -22,9 +23,10 @@ cdef struct Likelihood:
     Py_ssize_t n_params  # N_TISSUE without water
     const double* water  # its attenuation in each volume
     const double* series  # core._rician.bessel_series, or NULL if Gaussian
+    bint weighted
 
 
-cdef inline Likelihood as_likelihood(model) except *:
+cdef inline Likelihood as_likelihood(model, bint weighted) except *:
     """View a reconst._likelihood.Likelihood, which the caller keeps alive."""
     cdef Likelihood out
     cdef const double[::1] water = model.water
@@ -37,6 +39,7 @@ cdef inline Likelihood as_likelihood(model) except *:
     ):
         raise ValueError("the likelihood's arrays do not agree in shape")
     out.n_params, out.water, out.series = model.n_params, &water[0], NULL
+    out.weighted = weighted
     if series.shape[0]:
         out.series = &series[0, 0]
     return out
@@ -44,6 +47,10 @@ cdef inline Likelihood as_likelihood(model) except *:
 
 cdef inline Py_ssize_t work_size(const Likelihood* model) noexcept nogil:
     return 3 * padded(model.design.n_volumes) + padded(N_PACKED)
+
+
+cdef inline Py_ssize_t y_size(const Likelihood* model) noexcept nogil:
+    return 2 * model.design.n_volumes if model.weighted else model.design.n_volumes
 
 
 cdef inline void normalise(const Likelihood* model, vec* y, vec sigma) noexcept nogil:
@@ -70,6 +77,24 @@ cdef inline vec polynomial(const double* c, vec t) noexcept nogil:
     )
 
 
+cdef inline vec weighted_misfit(
+    const Likelihood* model, const vec* y, const vec* tissue, vec amplitude
+) noexcept nogil:
+    """The sum in `misfit` with weights, which need a logarithm for each sample."""
+    cdef vec zero = splat(0), total = splat(0), signal, value, term, inverse, bessel
+    cdef Py_ssize_t i, n = model.design.n_volumes
+    for i in range(n):
+        signal = tissue[i] + amplitude * model.water[i]
+        value = where_less(y[i], splat(DBL_MAX), y[i], zero)
+        term = (value - signal) * (value - signal)
+        if model.series != NULL:
+            inverse = splat(1) / (value * signal + 4.0)
+            bessel = polynomial(model.series, 1.0 - 8.0 * inverse)
+            term -= vlog(vmax(bessel * bessel * inverse, splat(DBL_MIN)))
+        total += where_less(y[i], splat(DBL_MAX), y[n + i] * term, zero)
+    return 0.5 * total
+
+
 cdef inline vec misfit(
     const Likelihood* model, const vec* y, const vec* theta, vec amplitude, vec* tissue
 ) noexcept nogil:
@@ -81,6 +106,8 @@ cdef inline vec misfit(
     for i in range(n):
         prefetch(y + i)
         tissue[i] = vexp(vmin(tissue[i], splat(60)))
+    if model.weighted:
+        return weighted_misfit(model, y, tissue, amplitude)
     for i in range(n):
         signal = tissue[i] + amplitude * model.water[i]
         residual = where_less(y[i], limit, y[i] - signal, zero)
@@ -123,6 +150,8 @@ cdef inline void linearise(
                 model.series + N_TERMS, 1.0 - 8.0 * inverse
             )
             weight *= signal * signal / (signal * signal + 1.0)
+        if model.weighted:
+            pull, weight = pull * y[n + i], weight * y[n + i]
         water_score += pull * model.water[i]
         water_information += weight * (model.water[i] * model.water[i])
         pulls[i], cross[i] = pull * tissue[i], weight * tissue[i] * model.water[i]

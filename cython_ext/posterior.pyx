@@ -5,7 +5,9 @@ import numpy as np
 from libc.math cimport cosh, sinh
 
 from kurtosis cimport decompose, even_elements, mean_kurtosis
-from likelihood cimport N_FULL, N_PACKED, N_TISSUE, as_likelihood, normalise, work_size
+from likelihood cimport (
+    N_FULL, N_PACKED, N_TISSUE, as_likelihood, normalise, work_size, y_size
+)
 from linalg cimport (
     aligned, cholesky, dot, invert, load_lanes, packed, solve, solve_upper, store_lanes
 )
@@ -257,39 +259,41 @@ cdef object totals(const Sums* sums):
 cdef class Patch:
     """Some voxels of one region: `samples` (n, N), `sigma` (n, 1), `phi` (n, 23).
 
-    A prior is its `mean` (23,) and packed `precision`. `climb` and `sweep` return
-    the sums over voxels of ``phi - mean`` and of its packed outer product.
+    `weights` is (n, N) or None. A prior is its `mean` (23,) and packed `precision`.
+    `climb` and `sweep` return the sums over voxels of ``phi - mean`` and of its
+    packed outer product.
     """
 
     cdef Target target
     cdef readonly Py_ssize_t count
-    cdef Py_ssize_t n_blocks, n_volumes
+    cdef Py_ssize_t n_blocks, stride
     cdef object buffers
     cdef Block* blocks
     cdef vec* samples
 
     def __init__(
-        self, model, walls, const double[:, :] samples, const double[:, :] sigma,
-        const double[:, :] phi,
+        self, model, walls, const double[:, :] samples, const double[:, :] weights,
+        const double[:, :] sigma, const double[:, :] phi,
     ):
         cdef Py_ssize_t b, n = samples.shape[1]
         cdef vec noise
         self.target.likelihood, self.target.walls = (
-            as_likelihood(model), walls._asdict()
+            as_likelihood(model, weights is not None), walls._asdict()
         )
         self.target.kurtosis = as_design(walls.kurtosis)
         self.target.has_water = self.target.likelihood.n_params == N_FULL
-        self.count, self.n_volumes = samples.shape[0], n
+        self.count, self.stride = samples.shape[0], y_size(&self.target.likelihood)
         if (
             n != self.target.likelihood.design.n_volumes or phi.shape[1] != N_FULL
             or phi.shape[0] != self.count or sigma.shape[0] != self.count
             or sigma.shape[1] != 1 or walls.kurtosis.rows.shape != (N_AXES, N_V)
+            or (weights is not None and np.shape(weights) != (self.count, n))
         ):
             raise ValueError("the arrays do not agree in shape")
         self.n_blocks = (self.count + LANES - 1) // LANES
         cdef Py_ssize_t room = work_size(&self.target.likelihood)
         blocks = np.zeros(self.n_blocks * sizeof(Block) // sizeof(double) + 8)
-        rest = np.zeros((room + self.n_blocks * n) * LANES + 8)
+        rest = np.zeros((room + self.n_blocks * self.stride) * LANES + 8)
         self.buffers = model, walls, blocks, rest
         self.blocks, self.target.work = <Block*> aligned(blocks), aligned(rest)
         self.samples = self.target.work + room
@@ -298,13 +302,15 @@ cdef class Patch:
                 (<double*> &self.blocks[b // LANES].present)[b % LANES] = 1
             for b in range(self.n_blocks):
                 load_lanes(samples, b * LANES, self.y(b))
+                if self.target.likelihood.weighted:
+                    load_lanes(weights, b * LANES, self.y(b) + n)
                 load_lanes(sigma, b * LANES, &noise)
                 normalise(&self.target.likelihood, self.y(b), noise)
                 load_lanes(phi, b * LANES, self.blocks[b].expansion.centre)
                 self.blocks[b].reach = splat(0.9)
 
     cdef inline vec* y(self, Py_ssize_t block) noexcept nogil:
-        return self.samples + block * self.n_volumes
+        return self.samples + block * self.stride
 
     def climb(self, const double[::1] mean, const double[::1] precision, int n_steps):
         """Move toward the modes; the sums are approximate posterior expectations."""

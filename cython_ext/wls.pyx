@@ -12,7 +12,7 @@ from linalg cimport (
 )
 from normal cimport Design, as_design, normal_matrix
 from simd cimport (
-    LANES, any_less, lane, splat, vabs, vec, vexp, vlog, vmax, vmin, where_less
+    LANES, any_less, lane, splat, vabs, vec, vexp, vlog, vmax, vmin, vsqrt, where_less
 )
 
 cpdef enum Start:
@@ -36,7 +36,7 @@ cdef struct Block:
     const double* pivots
     # For each volume:
     vec* y
-    vec* used  # 1, or 0 for a sample that is left out
+    vec* used  # the caller's weight, or 1; 0 for a sample that is left out
     vec* weights
     vec* residuals
     # For each voxel:
@@ -48,7 +48,9 @@ cdef struct Block:
     vec good
 
 
-cdef object prepare(Block* block, matrix, ridge, pivots, samples, theta, status):
+cdef object prepare(
+    Block* block, matrix, ridge, pivots, samples, weights, theta, status
+):
     """Fill in `block`; return the buffer that it points into."""
     cdef const double[::1] ridge_view = ridge, pivot_view = pivots
     block.design = as_design(matrix)
@@ -56,6 +58,7 @@ cdef object prepare(Block* block, matrix, ridge, pivots, samples, theta, status)
     if (
         ridge_view.shape[0] != packed(p) or pivot_view.shape[0] != p
         or samples.shape != (len(status), block.design.n_volumes)
+        or (weights is not None and np.shape(weights) != samples.shape)
         or theta.shape != (len(status), p)
     ):
         raise ValueError("the arrays do not agree in shape")
@@ -107,16 +110,22 @@ cdef inline void step(Block* block) noexcept nogil:
         )
 
 
+cdef inline void step_with_used(Block* block) noexcept nogil:
+    """Solve with `used` as the only weights."""
+    cdef Py_ssize_t i
+    multiply(&block.design.rows, block.theta, block.residuals)
+    for i in range(block.design.n_volumes):
+        block.residuals[i] = block.used[i] * (block.y[i] - block.residuals[i])
+    build(block, block.used)
+    step(block)
+
+
 cdef inline void unweighted(Block* block) noexcept nogil:
     cdef Py_ssize_t k, p = block.design.n_params
     multiply(&block.pseudo_inverse, block.y, block.theta)
     if not any_less(block.complete, splat(1)):
         return
-    multiply(&block.design.rows, block.theta, block.residuals)
-    for k in range(block.design.n_volumes):
-        block.residuals[k] = block.used[k] * (block.y[k] - block.residuals[k])
-    build(block, block.used)
-    step(block)
+    step_with_used(block)
     for k in range(p):
         block.good = where_less(
             block.matrix[packed(k) + k] * block.pivots[k],
@@ -137,7 +146,7 @@ cdef inline void weigh(Block* block, bint measured) noexcept nogil:
 
 
 cdef inline void finish(
-    Block* block, double[:, ::1] theta, unsigned char[::1] status, Py_ssize_t first
+    Block* block, double[:, ::1] theta, unsigned short[::1] status, Py_ssize_t first
 ) noexcept nogil:
     cdef Py_ssize_t l, k
     block.theta[0] += block.shift
@@ -153,18 +162,25 @@ cdef inline void finish(
 
 def fit(
     matrix, ridge, pivots, const double[:, :, ::1] pseudo_inverse,
-    const floating[:, :] samples, double[:, ::1] theta, unsigned char[::1] status,
-    Start start, int n_reweights, double[:, ::1] normal=None,
+    const floating[:, :] samples,  # IN
+    const double[:, :] weights,  # IN, or None
+    double[:, ::1] theta,  # OUT; IN too if the start is GIVEN
+    unsigned short[::1] status,  # IN and OUT
+    Start start, int n_reweights,
+    double[:, ::1] normal=None,  # OUT
 ):
     """Fit `samples` (n, N) from `start`, then reweight by the predicted signal.
 
-    Column 0 of X is ones. `ridge` (packed) is added to each normal matrix, and
-    `pivots` (P,) is the diagonal of the Cholesky factor with unit weights. If
-    given, `normal` receives the last weighted normal matrices, packed.
+    `weights` (n, N), at most 1, multiply each sample's term in every pass. Column 0
+    of X is ones. `ridge` (packed) is added to each normal matrix, and `pivots` (P,)
+    is the diagonal of the Cholesky factor with unit weights. If given, `normal`
+    receives the last weighted normal matrices, packed.
     """
     cdef Block block
+    cdef bint weighted = weights is not None
     buffer = prepare(
-        &block, matrix, ridge, pivots, np.asarray(samples), np.asarray(theta), status
+        &block, matrix, ridge, pivots, np.asarray(samples), weights,
+        np.asarray(theta), status,
     )
     cdef Py_ssize_t n = block.design.n_volumes, p = block.design.n_params, b, i
     cdef bint keep = normal is not None
@@ -187,6 +203,12 @@ def fit(
                 block.theta[0] -= block.shift
             else:
                 unweighted(&block)
+            if weighted:
+                load_lanes[double](weights, b * LANES, block.weights)
+                for i in range(n):
+                    block.used[i] *= block.weights[i]
+                if start != GIVEN:
+                    step_with_used(&block)
             for k in range(0 if start == MEASURED else 1, n_reweights + 1):
                 weigh(&block, k == 0)
                 if keep:
@@ -240,16 +262,21 @@ cdef vec levenberg_marquardt(Block* block) noexcept nogil:
 
 
 def refine(
-    matrix, ridge, pivots, const floating[:, :] samples, double[:, ::1] theta,
-    unsigned char[::1] status,
+    matrix, ridge, pivots,
+    const floating[:, :] samples,  # IN
+    const double[:, :] weights,  # IN, or None
+    double[:, ::1] theta,  # IN and OUT
+    unsigned short[::1] status,  # IN and OUT
 ):
     """Nonlinear least squares on the signal itself, from a `fit`.
 
     Samples at or below 0 count here, so their flag is cleared.
     """
     cdef Block block
+    cdef bint weighted = weights is not None
     buffer = prepare(
-        &block, matrix, ridge, pivots, np.asarray(samples), np.asarray(theta), status
+        &block, matrix, ridge, pivots, np.asarray(samples), weights,
+        np.asarray(theta), status,
     )
     cdef Py_ssize_t b, i, first
     cdef vec scale, busy
@@ -261,6 +288,11 @@ def refine(
             scale = screen(&block)
             for i in range(block.design.n_volumes):
                 block.y[i] = vmax(block.y[i] * scale, splat(-1e100))
+            if weighted:  # the root of a weight scales a sample and its prediction
+                load_lanes[double](weights, first, block.weights)
+                for i in range(block.design.n_volumes):
+                    block.used[i] *= vsqrt(block.weights[i])
+                    block.y[i] *= block.used[i]
             block.theta[0] -= block.shift
             busy = levenberg_marquardt(&block)
             for i in range(min(<Py_ssize_t> LANES, samples.shape[0] - first)):

@@ -14,6 +14,7 @@ class Role(enum.IntEnum):
 
 def start(
     samples: np.ndarray,
+    weights: np.ndarray | None,
     x1: np.ndarray,
     x2: np.ndarray,
     roles: np.ndarray,

@@ -3,6 +3,7 @@ import numpy as np
 def evaluate(
     model: object,
     samples: np.ndarray,
+    weights: np.ndarray | None,
     sigma: np.ndarray,
     theta: np.ndarray,
     cost: np.ndarray,

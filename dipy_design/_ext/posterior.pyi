@@ -11,6 +11,7 @@ class Patch:
         model: object,
         walls: object,
         samples: np.ndarray,
+        weights: np.ndarray | None,
         sigma: np.ndarray,
         phi: np.ndarray,
     ) -> None: ...

@@ -15,6 +15,7 @@ def fit(
     pivots: np.ndarray,
     pseudo_inverse: np.ndarray,
     samples: np.ndarray,
+    weights: np.ndarray | None,
     theta: np.ndarray,
     status: np.ndarray,
     start: Start,
@@ -26,6 +27,7 @@ def refine(
     ridge: np.ndarray,
     pivots: np.ndarray,
     samples: np.ndarray,
+    weights: np.ndarray | None,
     theta: np.ndarray,
     status: np.ndarray,
 ) -> None: ...

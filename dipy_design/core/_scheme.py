@@ -56,6 +56,9 @@ class Scheme:
         diffusivity from µm²/ms to the reciprocal of the user's unit.
     exact_btens : ndarray (N, 3, 3) or None
         b-tensors in ms/µm², if the user gave them. They need not be axisymmetric.
+    jitter_counts : bool
+        Judge the table by `nominal` alone, as format version 1 did, so that every
+        model which that stored still opens.
     """
 
     b: np.ndarray
@@ -63,6 +66,7 @@ class Scheme:
     b_delta: np.ndarray
     unit: float = S_PER_MM2
     exact_btens: np.ndarray | None = None
+    jitter_counts: bool = False
 
     @classmethod
     def of(
@@ -193,6 +197,20 @@ class Scheme:
         outer = self.directions[:, :, None] * self.directions[:, None, :]
         return self.b[:, None, None] * ((1 - delta) / 3 * np.eye(3) + delta * outer)
 
+    @property
+    def is_skewed(self) -> bool:
+        """Whether any b-tensor is far from having an axis of symmetry."""
+        axisymmetric = replace(self, exact_btens=None).btens
+        misfit = np.abs(self.btens - axisymmetric).max()
+        return bool(misfit > SHAPE_TOLERANCE * self.b_max)
+
+    def at_b(self, b: np.ndarray) -> Scheme:
+        """The same shapes and directions at other b-values (N,)."""
+        if self.exact_btens is None:
+            return replace(self, b=b)
+        scale = np.divide(b, self.b, out=np.zeros_like(b), where=self.b > 0)
+        return replace(self, b=b, exact_btens=self.btens * scale[:, None, None])
+
     def b_levels(self) -> np.ndarray:
         """For each volume, the mean b of the volumes that differ only by jitter."""
         return _levels(self.b, 0.02 * self.b_max, 0.03)
@@ -215,16 +233,11 @@ class Scheme:
 
     @cached_property
     def nominal(self) -> Scheme:
-        """The scheme without jitter, on which to judge what it determines.
-
-        Rounding and motion correction make nearly any table full rank on paper.
-        """
+        """The scheme with its shells, shapes and axes free of rounding errors."""
         b = self.b_levels()
         b[b <= B0_THRESHOLD] = 0
-        axisymmetric = replace(self, exact_btens=None).btens
-        if np.abs(self.btens - axisymmetric).max() > SHAPE_TOLERANCE * self.b_max:
-            scale = np.divide(b, self.b, out=np.zeros_like(b), where=self.b > 0)
-            return replace(self, b=b, exact_btens=self.btens * scale[:, None, None])
+        if self.is_skewed:
+            return self.at_b(b)
         shapes = self.shape_levels()
         for value in SHAPES.values():
             shapes[np.abs(shapes - value) <= SHAPE_TOLERANCE] = value

@@ -1,59 +1,10 @@
 """The voxels of a mask, read chunk by chunk without copying the image."""
 
-import enum
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-
-class Status(enum.IntFlag):
-    """Flags in ``fit.status``. A clean fit, and a voxel outside the mask, are 0.
-
-    Attributes
-    ----------
-    FAILED : 1
-        The voxel could not be fitted. Its parameters and maps are 0.
-    SAMPLES_LEFT_OUT : 2
-        Some samples were not finite, or, in a fit of the log signal, below
-        3e-6 of the voxel's largest. The fit used the others.
-    FALLBACK : 4
-        The compiled solver gave up, and Clarabel solved the same problem.
-    NOT_CONVERGED : 8
-        An iterative fit reached its limit, or a Markov chain had not settled.
-    NOT_POSITIVE : 16
-        A diffusivity is at or below 0, or the signal falls by under 2% up to
-        b_max, so kurtosis and anisotropy mean nothing.
-    MOSTLY_WATER : 32
-        Set by ``dipy_fit_dki_fwe``: f is above its limit, so tissue maps are 0.
-    """
-
-    FAILED = 1
-    SAMPLES_LEFT_OUT = 2
-    FALLBACK = 4
-    NOT_CONVERGED = 8
-    NOT_POSITIVE = 16
-    MOSTLY_WATER = 32
-
-
-def count_flags(status: np.ndarray) -> dict[str, int]:
-    """The number of voxels that carry each flag, by its lower-case name."""
-    return {
-        str(flag.name).lower(): int(np.count_nonzero(status & flag.value))
-        for flag in Status
-    }
-
-
-def warn_of_failures(status: np.ndarray, n_voxels: int) -> None:
-    """Give the one warning of a fit, at the line that called ``model.fit``."""
-    failed = np.count_nonzero(status & Status.FAILED.value)
-    if failed:
-        warnings.warn(
-            f"{failed} of {n_voxels} voxels could not be fitted (too few usable "
-            "samples, or constraints that cannot be met); their maps are 0 and the "
-            "status marks them",
-            stacklevel=3,
-        )
+from dipy_design.core._samples import Levelled, Samples, as_weights
+from dipy_design.core._status import Status as Status  # version 1 pickled it from here
 
 
 def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
@@ -75,17 +26,22 @@ class Voxels:
     """The masked voxels of `data` (..., n_volumes), as a numbered list.
 
     They are listed in the order of the memory, which is the fastest to read,
-    unless `c_order` asks for an order that does not depend on it.
+    unless `c_order` asks for an order that does not depend on it. `weights`
+    broadcast against the data.
     """
 
     def __init__(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Levelled,
         mask: ArrayLike | None,
         n_volumes: int,
         *,
+        weights: ArrayLike | None = None,
         c_order: bool = False,
     ) -> None:
+        self._level = None
+        if isinstance(data, Levelled):
+            data, self._level = data
         image = np.asarray(data)
         if image.dtype.kind not in "iuf":
             raise ValueError(f"the data must be real numbers, not {image.dtype}")
@@ -97,6 +53,12 @@ class Voxels:
         self.shape = image.shape[:-1]
         self.mask = as_mask(mask, self.shape)
         self._data = np.atleast_2d(image)
+        self._weights = None
+        #: True for each volume that has a weight anywhere.
+        self.used = np.ones(n_volumes, dtype=bool)
+        if weights is not None:
+            self._weights = np.atleast_2d(as_weights(weights, image.shape))
+            self.used = self._weights.any(axis=tuple(range(self._weights.ndim - 1)))
         grid = self._data.shape[:-1]
         self._fortran = image.flags.f_contiguous and image.ndim > 1 and not c_order
         if self._fortran:
@@ -113,8 +75,24 @@ class Voxels:
 
     def samples(
         self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
+    ) -> Samples:
+        """What a fit takes of some voxels: their signals, with their weights."""
+        values = self.values(chunk, volumes)
+        if self._weights is None:
+            return Samples(values)
+        where = np.unravel_index(self.index[chunk], self._data.shape[:-1])
+        weights = np.broadcast_to(self._weights, self._data.shape)[where]
+        weights = weights if volumes is None else weights[:, volumes]
+        np.copyto(values, np.nan, where=weights == 0)
+        # The kernels are faster without weights, and NaN says all that 0 and 1 do.
+        if weights.dtype == bool or np.all((weights == 0) | (weights == 1)):
+            return Samples(values)
+        return Samples(values, weights.astype(float, copy=False))
+
+    def values(
+        self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
     ) -> np.ndarray:
-        """Signals (n, n_volumes) of some voxels, as float32 or float64."""
+        """A copy of some voxels' signals (n, n_volumes), as float32 or float64."""
         data, source = self._data, self._source[chunk]
         if self._fortran:
             flat = data.T.reshape(data.shape[-1], -1)
@@ -129,9 +107,11 @@ class Voxels:
             else:
                 values = data[np.unravel_index(source, data.shape[:-1])]
             values = values if volumes is None else values[:, volumes]
-        return (
-            values if values.dtype == np.float32 else values.astype(float, copy=False)
-        )
+        if values.dtype != np.float32:
+            values = values.astype(float, copy=False)
+        if self._level is not None:
+            values /= self._level if volumes is None else self._level[volumes]
+        return values
 
     def zeros(self, *trailing: int, dtype: DTypeLike = float) -> np.ndarray:
         """An output image."""

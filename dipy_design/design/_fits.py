@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dipy_design.core._scheme import b_unit
-from dipy_design.core._voxels import Status, as_mask
+from dipy_design.core._status import Status
+from dipy_design.core._voxels import as_mask
 from dipy_design.signals import _qti as qti
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._hot import profile_mean

@@ -5,8 +5,10 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import choice, positive, whole
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.core._voxels import Status, Voxels, warn_of_failures
+from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._base import CHUNK, Model, amplitude, ratio
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, predict_tissue
 from dipy_design.reconst._least_squares import LeastSquares
@@ -60,18 +62,22 @@ class AisDkiModel(Model):
         self.fit_method = choice("fit_method", fit_method, AIS_METHODS)
         self.fwhm = positive("fwhm", fwhm)
         self.n_reweights = whole("n_reweights", n_reweights, 1, 100)
-        Dki().check(self._scheme)
-        self._solver = LeastSquares(Dki(), self._scheme)
+        self._check(self._scheme)
+        self._solver = LeastSquares.of(Dki(), self._scheme)
         self._projection = None
         if self.fit_method.endswith("CAIS"):
             self._constraints = Dki().constraints(self._scheme.b_max)
             self._projection = Projection(self._constraints)
+
+    def _check(self, scheme: Scheme) -> None:
+        Dki().check_precision(scheme)
 
     def fit(
         self,
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> KurtosisFit:
         """Fit each voxel.
@@ -82,6 +88,9 @@ class AisDkiModel(Model):
             The signal. Samples that are not finite and positive are left out.
         mask : array_like (...), optional
             Voxels to fit.
+        weights : array_like (..., N) or (N,), optional
+            How often each sample counts; 0 leaves it out. They multiply the fit's
+            own weights. An axis of length 1 stands for all its voxels.
         num_threads : int, optional
             By default, the model's.
 
@@ -89,14 +98,14 @@ class AisDkiModel(Model):
         -------
         KurtosisFit
         """
-        voxels = Voxels(data, mask, len(self._scheme))
+        voxels = self._voxels(data, mask, weights)
         threads = self._threads(num_threads)
         smoothed = self.fit_method.startswith("S")
         if smoothed:
             check_grid(voxels.shape, self.fit_method)
         params = voxels.zeros(27)
         s0 = voxels.zeros()
-        status = voxels.zeros(dtype=np.uint8)
+        status = voxels.zeros(dtype=STATUS)
         fit = KurtosisFit(self, params, model_S0=s0, status=status)
 
         def work(part: slice) -> None:

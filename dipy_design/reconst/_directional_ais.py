@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from dipy_design._ext import ais, lanes
 from dipy_design.core._checks import choice, positive, whole
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import group_axes
+from dipy_design.core._status import STATUS, Status, warn_of_failures
 from dipy_design.core._threads import chunks, map_chunks, thread_pool
-from dipy_design.core._voxels import Status, Voxels, warn_of_failures
+from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._base import CHUNK, Fit, Model, flag_no_decay
 from dipy_design.reconst._smoothing import AIS_METHODS, check_grid, side_weight
 from dipy_design.signals._dki import Dki, diffusivity_floor
+from dipy_design.signals._resolution import merged_b
 
 #: The kernels see every table as if it had the paper's b_max, in ms/µm², so that
 #: one tolerance suits any tissue.
@@ -49,7 +52,7 @@ class DirectionalAisFit(Fit):
         Apparent kurtosis.
     S0_hat : ndarray (...)
         The signal at b=0.
-    status : ndarray (...) of uint8
+    status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`, for any of the directions.
     """
 
@@ -167,34 +170,44 @@ class DirectionalAisModel(Model):
         self.tolerance = positive("tolerance", tolerance)
         self.max_iterations = whole("max_iterations", max_iterations, 1, 1_000_000)
         scheme = self._scheme
-        Dki().check_shapes(scheme)
-        weighted = np.flatnonzero(scheme.weighted)
-        if not len(weighted):
-            raise ValueError("the table has no diffusion-weighted volume")
-        self.directions, labels = group_axes(
-            scheme.directions[weighted], self.max_angle
-        )
+        self.directions, volumes = self._group(scheme)
         self._scale = _B_MAX / scheme.b_max
-        self._lines = [
-            self._line(weighted[labels == k]) for k in range(labels.max() + 1)
-        ]
+        self._lines = [self._line(own) for own in volumes]
         constrained = self.fit_method.endswith("CAIS")
         self._limits = (
             diffusivity_floor(scheme.b_max) / self._scale,
             _B_MAX * constrained,
         )
 
+    def _group(self, scheme: Scheme) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The axes, and the weighted volumes of each, which must determine it."""
+        Dki().check_shapes(scheme)
+        weighted = np.flatnonzero(scheme.weighted)
+        if not len(weighted):
+            raise ValueError("the table has no diffusion-weighted volume")
+        axes, labels = group_axes(scheme.directions[weighted], self.max_angle)
+        volumes = [weighted[labels == k] for k in range(len(axes))]
+        for own in volumes:
+            part = scheme[own]
+            part = part if scheme.jitter_counts else part.at_b(merged_b(part.b))
+            count = len(np.unique(part.b_levels())) + (not scheme.weighted.all())
+            if count < 3:
+                raise ValueError(
+                    f"the direction of volume {own[0]} has {count} distinct "
+                    "b-values, counting b=0, and the directional model needs 3; it "
+                    "suits tables with the same directions in two or more shells"
+                )
+        return axes, volumes
+
+    def _check(self, scheme: Scheme) -> None:
+        if len(self._group(scheme)[0]) < len(self.directions):
+            raise ValueError("the table lacks one of the model's directions")
+
     def _line(self, own: np.ndarray) -> _Line:
         volumes = np.concatenate([np.flatnonzero(~self._scheme.weighted), own])
         part = self._scheme[volumes]
         level = np.where(part.weighted, part.b_levels(), 0) * self._scale
         levels = np.unique(level)
-        if len(levels) < 3:
-            raise ValueError(
-                f"the direction of volume {own[0]} has {len(levels)} distinct "
-                "b-values, counting b=0, and the directional model needs 3; it suits "
-                "tables with the same directions in two or more shells"
-            )
         middle = levels[1:-1][np.argmin(np.abs(levels[1:-1] - _START_B))]
         roles = np.where(
             np.isin(level, [middle, levels[-1]]), ais.Role.START, ais.Role.OTHER
@@ -211,6 +224,7 @@ class DirectionalAisModel(Model):
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> DirectionalAisFit:
         """Fit each direction of each voxel.
@@ -221,6 +235,9 @@ class DirectionalAisModel(Model):
             The signal. Samples that are not finite and positive are left out.
         mask : array_like (...), optional
             Voxels to fit, and over which to smooth.
+        weights : array_like (..., N) or (N,), optional
+            How often each sample counts; 0 leaves it out. They multiply the fit's
+            own weights. An axis of length 1 stands for all its voxels.
         num_threads : int, optional
             By default, the model's.
 
@@ -228,10 +245,10 @@ class DirectionalAisModel(Model):
         -------
         DirectionalAisFit
         """
-        voxels = Voxels(data, mask, len(self._scheme))
+        voxels = self._voxels(data, mask, weights)
         threads = self._threads(num_threads)
         n = len(self._lines)
-        status = voxels.zeros(dtype=np.uint8)
+        status = voxels.zeros(dtype=STATUS)
         fit = DirectionalAisFit(
             self, voxels.zeros(n), voxels.zeros(n), voxels.zeros(), status
         )
@@ -250,7 +267,9 @@ class DirectionalAisModel(Model):
         def work(part: slice) -> None:
             samples, found = voxels.samples(part), []
             for line in self._lines:
-                state, reference, flags = self._start(line, samples[:, line.volumes])
+                state, reference, flags = self._start(
+                    line, samples.of_volumes(line.volumes)
+                )
                 changes = np.empty(state.shape[1])
                 limits = *self._limits, self.tolerance, self.max_iterations
                 ais.iterate(state, *limits, changes)
@@ -281,7 +300,7 @@ class DirectionalAisModel(Model):
         def work(k: int) -> tuple[np.ndarray, ...]:
             line, grid = self._lines[k], np.zeros((ais.STATE_ROWS, size))
             reference = np.empty(len(cells))
-            flags = np.empty(len(cells), dtype=np.uint8)
+            flags = np.empty(len(cells), dtype=STATUS)
             for part in chunks(len(cells), 8 * CHUNK):
                 state, reference[part], flags[part] = self._start(
                     line, voxels.samples(part, line.volumes)
@@ -298,7 +317,7 @@ class DirectionalAisModel(Model):
             )
 
         everyone = slice(None)
-        s0, status = np.zeros(len(cells)), np.zeros(len(cells), dtype=np.uint8)
+        s0, status = np.zeros(len(cells)), np.zeros(len(cells), dtype=STATUS)
         for batch in chunks(len(self._lines), threads):
             with thread_pool(threads) as pool:
                 try:
@@ -314,13 +333,14 @@ class DirectionalAisModel(Model):
         voxels.put(fit.S0_hat, everyone, s0)
         voxels.put(fit.status, everyone, status)
 
-    def _start(self, line: _Line, samples: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _start(self, line: _Line, samples: Samples) -> tuple[np.ndarray, ...]:
         """The kernels' state, the reference signal and the status."""
         state = np.zeros((ais.STATE_ROWS, _whole_lanes(len(samples))))
         reference = np.empty(len(samples))
-        flags = np.zeros(len(samples), dtype=np.uint8)
+        flags = np.zeros(len(samples), dtype=STATUS)
         ais.start(
-            samples,
+            samples.values,
+            samples.relative_weights,
             line.x1,
             line.x2,
             line.roles,

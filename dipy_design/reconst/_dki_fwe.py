@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import Seed, choice, generator, positive, whole
 from dipy_design.core._rician import NOISE_MODELS
-from dipy_design.core._scheme import S_PER_MM2
+from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.core._status import warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
-from dipy_design.core._voxels import Voxels, warn_of_failures
+from dipy_design.core._voxels import Voxels
 from dipy_design.reconst import _shrinkage as shrinkage
 from dipy_design.reconst._base import Model
 from dipy_design.reconst._dki_fwe_fit import DkiFweFit, store
@@ -101,7 +102,7 @@ class DkiFweModel(Model):
         generator(rng)
         self.rng = rng
         scheme, self._diso = self._scheme, diso / S_PER_MM2 if free_water else None
-        (DkiFwe() if free_water else Dki()).check(scheme)
+        self._check(scheme)
         if (
             self._diso
             and np.exp(-scheme.b[scheme.weighted].min() * self._diso) < _LOW_SHELL
@@ -114,11 +115,15 @@ class DkiFweModel(Model):
         own_noise = "gaussian" if self.fit_method == "NLS" else self.noise
         self._likelihood = Likelihood(scheme, self._diso, own_noise)
 
+    def _check(self, scheme: Scheme) -> None:
+        (DkiFwe() if self.free_water else Dki()).check_precision(scheme)
+
     def fit(
         self,
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         prior: ShrinkagePrior | Mapping[int, ShrinkagePrior] | None = None,
         num_threads: int | None = None,
@@ -132,6 +137,9 @@ class DkiFweModel(Model):
             noise, negative ones count as 0.
         mask : array_like (...), optional
             Voxels to fit. Those with S0 below 4 sigma do not shape the prior.
+        weights : array_like (..., N) or (N,), optional
+            How often each sample counts; 0 leaves it out. They multiply its
+            log-likelihood. An axis of length 1 stands for all its voxels.
         labels : array_like (...) of int, optional
             For MAP and BSP, each label in the mask, 0 too, gets a prior of its
             own, which needs 100 voxels. Without a mask, label 0 is not fitted.
@@ -148,9 +156,8 @@ class DkiFweModel(Model):
         threads = self._threads(num_threads)
         if not bayesian and (labels is not None or prior is not None):
             raise ValueError(f"{self.fit_method} has no prior; use MAP or BSP")
-        voxels = Voxels(
-            data, labels if mask is None else mask, len(self._scheme), c_order=True
-        )
+        mask = labels if mask is None else mask
+        voxels = self._voxels(data, mask, weights, c_order=True)
         regions = self._regions(voxels, labels, prior) if bayesian else {}
         fit = DkiFweFit(self, voxels.shape)
         with serial_blas():
@@ -173,6 +180,7 @@ class DkiFweModel(Model):
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> np.ndarray:
         """Test each voxel for free water, by the likelihood ratio against plain DKI.
@@ -183,7 +191,7 @@ class DkiFweModel(Model):
 
         Parameters
         ----------
-        data, mask, num_threads
+        data, mask, weights, num_threads
             As in :meth:`fit`.
 
         Returns
@@ -191,7 +199,7 @@ class DkiFweModel(Model):
         ndarray (...)
             The p-value of f = 0; 1 where the fit failed, and 0 outside the mask.
         """
-        voxels = Voxels(data, mask, len(self._scheme), c_order=True)
+        voxels = self._voxels(data, mask, weights, c_order=True)
         DkiFwe().check(self._scheme)
         test = WaterTest(self._scheme, self.diso / S_PER_MM2, self.noise)
         values = voxels.zeros()

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import positive
 from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.core._voxels import Status, Voxels
+from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._base import amplitude
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, tissue_of
 from dipy_design.reconst._prior import ShrinkagePrior
@@ -115,7 +116,7 @@ class DkiFweFit(KurtosisFit):
         signal = DkiFwe(model.diso / S_PER_MM2) if water else Dki()
 
         def work(part: slice) -> None:
-            theta = Dki().from_tissue(tissue_of(model, voxels.samples(part)))
+            theta = Dki().from_tissue(tissue_of(model, voxels.values(part)))
             theta[:, 0] = np.log(
                 voxels.get(self.S0_hat, part) / voxels.get(self.sigma, part)
             )

@@ -8,8 +8,9 @@ from dipy.core.sphere import Sphere
 from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import whole
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.core._voxels import Voxels, warn_of_failures
 from dipy_design.reconst._base import CHUNK, Fit, Model, amplitude, flag_no_decay
 from dipy_design.reconst._least_squares import LeastSquares
 from dipy_design.reconst._projection import Projection
@@ -27,7 +28,7 @@ class HotFit(Fit):
         the reciprocal of the table's unit.
     S0_hat : ndarray (...)
         The fitted signal at b=0.
-    status : ndarray (...) of uint8
+    status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
     """
 
@@ -130,20 +131,24 @@ class HotModel(Model):
     ) -> None:
         super().__init__(gtab, num_threads)
         signal = Hot(order)
-        signal.check(self._scheme)
         self.order, self.non_negative = order, bool(non_negative)
+        self._check(self._scheme)
         self.n_reweights = whole(
             "n_reweights", n_reweights, int(self.non_negative), 100
         )
         self.exponents = tensors.exponents(order).copy()
-        self._solver = LeastSquares(signal, self._scheme)
+        self._solver = LeastSquares.of(signal, self._scheme)
         self._projection = Projection(signal.constraints()) if non_negative else None
+
+    def _check(self, scheme: Scheme) -> None:
+        Hot(self.order).check_precision(scheme)
 
     def fit(
         self,
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> HotFit:
         """Fit each voxel.
@@ -154,6 +159,9 @@ class HotModel(Model):
             The signal. Samples that are not finite and positive are left out.
         mask : array_like (...), optional
             Voxels to fit.
+        weights : array_like (..., N) or (N,), optional
+            How often each sample counts; 0 leaves it out. They multiply the fit's
+            own weights. An axis of length 1 stands for all its voxels.
         num_threads : int, optional
             By default, the model's.
 
@@ -161,8 +169,8 @@ class HotModel(Model):
         -------
         HotFit
         """
-        voxels = Voxels(data, mask, len(self._scheme))
-        status = voxels.zeros(dtype=np.uint8)
+        voxels = self._voxels(data, mask, weights)
+        status = voxels.zeros(dtype=STATUS)
         fit = HotFit(self, voxels.zeros(len(self.exponents)), voxels.zeros(), status)
 
         def work(part: slice) -> None:

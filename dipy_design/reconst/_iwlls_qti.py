@@ -7,8 +7,10 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import choice, whole
+from dipy_design.core._samples import Samples
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.core._voxels import Status, Voxels, warn_of_failures
 from dipy_design.reconst._base import CHUNK, Model, flag_no_decay
 from dipy_design.reconst._least_squares import LeastSquares, Solution
 from dipy_design.reconst._projection import Projection, holding
@@ -108,7 +110,7 @@ class IwllsQtiModel(Model):
         )
         self.determined = signal.determined_metrics(scheme)
         self.rank = signal.n_params - signal.null_space(scheme).shape[1]
-        self._solver = LeastSquares(signal, scheme)
+        self._solver = LeastSquares.of(signal, scheme)
 
         names = {*_METHODS[self.fit_method], *self.constraints}
         if min_mk_i is not None:
@@ -125,11 +127,15 @@ class IwllsQtiModel(Model):
             self._second, kept = holding(second, D)
             self._rows = rows[kept]
 
+    def _check(self, scheme: Scheme) -> None:
+        Qti().usable_metrics(scheme, self.determined)
+
     def fit(
         self,
         data: ArrayLike,
         mask: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> IwllsQtiFit:
         """Fit each voxel.
@@ -141,6 +147,9 @@ class IwllsQtiModel(Model):
             are those at or below 0.
         mask : array_like (...), optional
             Voxels to fit.
+        weights : array_like (..., N) or (N,), optional
+            How often each sample counts; 0 leaves it out. They multiply the fit's
+            own weights. An axis of length 1 stands for all its voxels.
         num_threads : int, optional
             By default, the model's.
 
@@ -148,8 +157,8 @@ class IwllsQtiModel(Model):
         -------
         IwllsQtiFit
         """
-        voxels = Voxels(data, mask, len(self._scheme))
-        params, status = voxels.zeros(28), voxels.zeros(dtype=np.uint8)
+        voxels = self._voxels(data, mask, weights)
+        params, status = voxels.zeros(28), voxels.zeros(dtype=STATUS)
         units = self._scheme.unit ** Qti().degrees
 
         def work(part: slice) -> None:
@@ -170,12 +179,12 @@ class IwllsQtiModel(Model):
 
     def predict(self, params: np.ndarray) -> np.ndarray:
         """The signal (..., N) of parameters (..., 28) for this model's table."""
-        status = np.zeros(params.shape[:-1], dtype=np.uint8)
+        status = np.zeros(params.shape[:-1], dtype=STATUS)
         return IwllsQtiFit(self, params, status).predict(
             self.gtab, np.exp(params[..., 0])
         )
 
-    def _estimate(self, samples: np.ndarray) -> Solution:
+    def _estimate(self, samples: Samples) -> Solution:
         if self.fit_method == "WLLS":
             return self._solver.fit_measured(samples)
         if self.fit_method == "NLS":
@@ -183,9 +192,7 @@ class IwllsQtiModel(Model):
         n_reweights = 0 if self.fit_method == "LLS" else self.n_reweights
         return self._solver.fit(samples, n_reweights, self._projection)
 
-    def _limit(
-        self, samples: np.ndarray, theta: np.ndarray, status: np.ndarray
-    ) -> None:
+    def _limit(self, samples: Samples, theta: np.ndarray, status: np.ndarray) -> None:
         """Fit C again, with D held, where MKi or µFA is beyond its bound."""
         t = Invariants.of(theta)
         least = np.column_stack(

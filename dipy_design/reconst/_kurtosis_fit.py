@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dipy_design._ext import dki_maps
 from dipy_design.core._scheme import Scheme, b_unit
+from dipy_design.core._status import STATUS
 from dipy_design.core._threads import map_chunks
 from dipy_design.reconst._base import Fit, flag_no_decay
 from dipy_design.signals._dki import Dki
@@ -29,7 +30,7 @@ class KurtosisFit(Fit, DiffusionKurtosisFit):
         matrix, and the kurtosis tensor, all in DIPY's order.
     S0_hat : ndarray (...)
         The fitted signal at b=0.
-    status : ndarray (...) of uint8
+    status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
     """
 
@@ -44,7 +45,7 @@ class KurtosisFit(Fit, DiffusionKurtosisFit):
         status: np.ndarray | None = None,
     ) -> None:
         DiffusionKurtosisFit.__init__(self, model, model_params, model_S0=model_S0)
-        clean = np.zeros(model_params.shape[:-1], dtype=np.uint8)
+        clean = np.zeros(model_params.shape[:-1], dtype=STATUS)
         self.status = clean if status is None else status
 
     def mk(

@@ -4,9 +4,10 @@ import numpy as np
 
 from dipy_design._ext import wls
 from dipy_design.core._panels import DesignMatrix, pack_lower, packed_index, to_panels
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import serial_blas
-from dipy_design.core._voxels import Status
 from dipy_design.reconst._projection import Projection
 from dipy_design.signals._base import SignalModel
 
@@ -17,11 +18,15 @@ _RIDGE = 1e-8
 
 
 class LeastSquares:
-    """Fits of chunks of `samples` (n, N) for one model and one table."""
+    """Fits of chunks of samples for the design matrix `rows` (N, P).
 
-    def __init__(self, signal: SignalModel, scheme: Scheme) -> None:
+    `null` (P, k) is an orthonormal basis of what it leaves undetermined.
+    """
+
+    def __init__(self, rows: np.ndarray, null: np.ndarray | None = None) -> None:
+        self._n_params = rows.shape[1]
+        null = np.empty((self._n_params, 0)) if null is None else null
         with serial_blas():
-            rows, null = signal.rows(scheme), signal.null_space(scheme)
             if null.size:  # jitter must not pass for information
                 rows = rows - rows @ null @ null.T
             gram = rows.T @ rows
@@ -29,11 +34,16 @@ class LeastSquares:
             pivots = np.diag(np.linalg.cholesky(gram + ridge)).copy()
             self._design = DesignMatrix(rows), pack_lower(ridge), pivots
             self._inverse = to_panels(np.linalg.pinv(rows, rcond=1e-11))
-        self._n_params = signal.n_params
+
+    @classmethod
+    def of(cls, signal: SignalModel, scheme: Scheme) -> "LeastSquares":
+        """The fits of one model for one table."""
+        with serial_blas():
+            return cls(signal.rows(scheme), signal.null_space(scheme))
 
     def fit(
         self,
-        samples: np.ndarray,
+        samples: Samples,
         n_reweights: int,
         projection: Projection | None = None,
     ) -> Solution:
@@ -53,21 +63,22 @@ class LeastSquares:
             start = wls.Start.GIVEN
         return theta, status
 
-    def fit_measured(self, samples: np.ndarray) -> Solution:
+    def fit_measured(self, samples: Samples) -> Solution:
         """Weight by the measured signal."""
         theta, status = self._empty(len(samples))
         self._run(samples, theta, status, wls.Start.MEASURED, 0)
         return theta, status
 
-    def fit_nonlinear(self, samples: np.ndarray, n_reweights: int) -> Solution:
+    def fit_nonlinear(self, samples: Samples, n_reweights: int) -> Solution:
         """Minimise the squared error of the signal itself, starting from `fit`."""
         theta, status = self.fit(samples, n_reweights)
-        wls.refine(*self._design, samples, theta, status)
+        weights = samples.relative_weights
+        wls.refine(*self._design, samples.values, weights, theta, status)
         return theta, status
 
     def refit(
         self,
-        samples: np.ndarray,
+        samples: Samples,
         theta: np.ndarray,
         held: slice,
         values: np.ndarray,
@@ -78,7 +89,7 @@ class LeastSquares:
 
         `projection` and its `bounds` (n, m) are for the other parameters.
         """
-        theta, status = theta.copy(), np.zeros(len(theta), dtype=np.uint8)
+        theta, status = theta.copy(), np.zeros(len(theta), dtype=STATUS)
         normal = self._normal(len(samples))
         self._run(samples, theta, status, wls.Start.GIVEN, 1, normal)
         index = packed_index(self._n_params)
@@ -96,14 +107,14 @@ class LeastSquares:
         return theta, status
 
     def _empty(self, count: int) -> Solution:
-        return np.empty((count, self._n_params)), np.zeros(count, dtype=np.uint8)
+        return np.empty((count, self._n_params)), np.zeros(count, dtype=STATUS)
 
     def _normal(self, count: int) -> np.ndarray:
         return np.empty((count, self._n_params * (self._n_params + 1) // 2))
 
     def _run(
         self,
-        samples: np.ndarray,
+        samples: Samples,
         theta: np.ndarray,
         status: np.ndarray,
         start: wls.Start,
@@ -111,4 +122,5 @@ class LeastSquares:
         normal: np.ndarray | None = None,
     ) -> None:
         design = *self._design, self._inverse
-        wls.fit(*design, samples, theta, status, start, n_reweights, normal)
+        values, weights = samples.values, samples.relative_weights
+        wls.fit(*design, values, weights, theta, status, start, n_reweights, normal)

@@ -5,9 +5,10 @@ import numpy as np
 from dipy_design._ext import free_water
 from dipy_design.core._panels import DesignMatrix
 from dipy_design.core._rician import bessel_series
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions
-from dipy_design.core._voxels import Status
+from dipy_design.core._status import STATUS, Status
 from dipy_design.reconst._least_squares import LeastSquares, Solution
 from dipy_design.reconst._projection import Projection
 from dipy_design.signals import _tensors as tensors
@@ -46,14 +47,14 @@ class Likelihood:
         self.matrix = DesignMatrix(Dki().rows(scheme))
         self.water = np.zeros(len(scheme)) if diso is None else np.exp(-diso * scheme.b)
         self.series = bessel_series(noise)
-        self._linear = LeastSquares(Dki(), scheme)
+        self._linear = LeastSquares.of(Dki(), scheme)
 
     def start(
-        self, samples: np.ndarray, sigma: np.ndarray
+        self, samples: Samples, sigma: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Isotropic tissue (n, 22) with the whole log(S0 / sigma); f; the status."""
         linear, status = self._linear.fit(samples, 1)
-        complete = np.isfinite(samples).all(axis=1)
+        complete = np.isfinite(samples.values).all(axis=1)
         status[complete] &= Status.FAILED.value  # a sample at or below 0 counts here
         status[~(sigma > 0)] = Status.FAILED
         b_max, f = self.scheme.b_max, np.zeros(len(samples))
@@ -67,7 +68,7 @@ class Likelihood:
         )
         return theta, f, status
 
-    def own_start(self, samples: np.ndarray, sigma: np.ndarray) -> Solution:
+    def own_start(self, samples: Samples, sigma: np.ndarray) -> Solution:
         """`start` in this likelihood's own parameters."""
         theta, f, status = self.start(samples, sigma)
         if self.diso is not None:
@@ -81,16 +82,18 @@ class Likelihood:
         return tissue + theta[:, WATER:].sum(axis=1)[:, None] * self.water
 
     def cost(
-        self, samples: np.ndarray, sigma: np.ndarray, theta: np.ndarray
+        self, samples: Samples, sigma: np.ndarray, theta: np.ndarray
     ) -> np.ndarray:
         """Minus the log-likelihood (n,), up to a constant."""
         cost = np.empty((len(theta), 1))
-        free_water.evaluate(self, samples, sigma[:, None], theta, cost)
+        free_water.evaluate(
+            self, samples.values, samples.weights, sigma[:, None], theta, cost
+        )
         return cost[:, 0]
 
     def maximise(
         self,
-        samples: np.ndarray,
+        samples: Samples,
         sigma: np.ndarray,
         theta: np.ndarray,
         status: np.ndarray,
@@ -113,9 +116,11 @@ class Likelihood:
             own, noise, here = samples[busy], sigma[busy], theta[busy]
             normal, trial = np.empty((n, n_packed)), np.empty((n, p))
             outputs = np.empty((n, 1)), damping[busy, None], normal, trial
-            free_water.evaluate(self, own, noise[:, None], here, *outputs)
+            free_water.evaluate(
+                self, own.values, own.weights, noise[:, None], here, *outputs
+            )
             trial += here
-            flags = np.zeros(n, dtype=np.uint8)
+            flags = np.zeros(n, dtype=STATUS)
             if projection is not None:
                 assert hints is not None and bounds is not None
                 likely = hints[busy]
@@ -152,7 +157,7 @@ class ConstrainedFit:
         self._bounds = bounds
         self._projection = Projection(Constraints(rows, bounds, cones))
 
-    def __call__(self, samples: np.ndarray, sigma: np.ndarray) -> Solution:
+    def __call__(self, samples: Samples, sigma: np.ndarray) -> Solution:
         theta, status = self._likelihood.own_start(samples, sigma)
         bounds = np.tile(self._bounds, (len(theta), 1))
         if self._likelihood.diso is not None:
@@ -171,7 +176,7 @@ class WaterTest:
         self._full = Likelihood(scheme, diso, noise)
         self._projection = Projection(Constraints(np.eye(23)[WATER:], np.zeros(1)))
 
-    def __call__(self, samples: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    def __call__(self, samples: Samples, sigma: np.ndarray) -> np.ndarray:
         """p-values (n,) of a statistic that is 0 or χ²(1), with equal chance."""
         from scipy.special import erfc
 
@@ -191,20 +196,22 @@ class WaterTest:
         return np.where(gain > 10 * _SETTLED, erfc(np.sqrt(np.abs(gain))) / 2, 1)
 
 
-def residual_sigma(samples: np.ndarray, scheme: Scheme, diso: float | None) -> float:
+def residual_sigma(samples: Samples, scheme: Scheme, diso: float | None) -> float:
     """The noise in the median voxel, from the residuals of a least-squares fit.
 
-    Only samples above three sigma count, where the noise is nearly Gaussian.
+    Only samples above three sigma count, where the noise is nearly Gaussian. A
+    sample's weight shapes the fit, but says nothing of its noise.
     """
     likelihood = Likelihood(scheme, diso, "gaussian")
-    samples = samples.astype(float)
-    finite = np.isfinite(samples)
-    unit = np.max(samples, axis=1, where=finite, initial=0) / 30
-    theta, status = ConstrainedFit(likelihood)(samples, unit)
+    values = samples.values.astype(float)
+    finite = np.isfinite(values)
+    unit = np.max(values, axis=1, where=finite, initial=0) / 30
+    theta, status = ConstrainedFit(likelihood)(Samples(values, samples.weights), unit)
     fitted = status & Status.FAILED.value == 0
-    share = 1 - likelihood.n_params / len(scheme)
+    n_used = np.maximum(finite[fitted].sum(axis=1), 1)
+    share = 1 - likelihood.n_params / n_used
     signal = likelihood.signal(theta[fitted]) * unit[fitted, None]
-    squares, used, sigma = (samples[fitted] - signal) ** 2, finite[fitted], 0.0
+    squares, used, sigma = (values[fitted] - signal) ** 2, finite[fitted], 0.0
     for _ in range(3):
         used = used & (signal > 3 * sigma)
         freedom = share * used.sum(axis=1)

@@ -13,8 +13,8 @@ import numpy as np
 from dipy_design._ext import interior
 from dipy_design._ext.active_set import Projector
 from dipy_design.core._panels import DesignMatrix, packed_index
+from dipy_design.core._status import Status
 from dipy_design.core._threads import serial_blas
-from dipy_design.core._voxels import Status
 from dipy_design.signals._base import Constraints
 
 #: Bounds are tightened by more than the solvers' tolerance, so that a quantity

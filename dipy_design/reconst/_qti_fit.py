@@ -11,7 +11,7 @@ from dipy.reconst.qti import QtiFit
 from numpy.typing import ArrayLike
 
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._voxels import Status
+from dipy_design.core._status import Status
 from dipy_design.reconst._base import Fit, ratio
 from dipy_design.signals._base import undetermined
 from dipy_design.signals._qti import RATIOS, ROOTS, Invariants, Qti
@@ -54,7 +54,7 @@ class IwllsQtiFit(Fit, QtiFit):
         log S0, the mean tensor and its covariance, in DIPY's order and in the
         reciprocal of the table's unit. What the table leaves undetermined of the
         covariance is 0, or the least that the constraints allow.
-    status : ndarray (...) of uint8
+    status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
     """
 

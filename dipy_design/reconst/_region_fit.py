@@ -6,8 +6,9 @@ from concurrent.futures import Executor
 import numpy as np
 
 from dipy_design._ext.posterior import Patch
+from dipy_design.core._status import Status
 from dipy_design.core._threads import chunks
-from dipy_design.core._voxels import Status, Voxels
+from dipy_design.core._voxels import Voxels
 from dipy_design.reconst import _shrinkage as shrinkage
 from dipy_design.reconst._dki_fwe_fit import DkiFweFit, store
 from dipy_design.reconst._prior import Gaussian, ShrinkagePrior
@@ -43,9 +44,8 @@ def fit_region(
     def patch(rows: np.ndarray) -> Patch:
         samples = voxels.samples(members[rows])
         sigma = voxels.get(fit.sigma, members[rows])
-        return Patch(
-            likelihood, walls, samples.astype(float), sigma[:, None], phi[rows]
-        )
+        values, weights = samples.values.astype(float), samples.weights
+        return Patch(likelihood, walls, values, weights, sigma[:, None], phi[rows])
 
     def estimate(chosen: np.ndarray, prior: Gaussian | None, watched: bool) -> Gaussian:
         rows, fixed = np.flatnonzero(chosen), prior is not None

@@ -9,11 +9,14 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import choice
 from dipy_design.core._scheme import Scheme, shape_name
+from dipy_design.signals._resolution import as_repeats, beats_jitter, noise_gain
 from dipy_design.signals._tissue import Tissue
 
 #: A metric's values (M,) and their gradients (M, P).
 Metric = tuple[np.ndarray, np.ndarray]
 _RANK_TOLERANCE = 1e-6
+#: At SNR 20, this `noise_gain` makes the error of the fitted signal half of S0.
+_MOST_GAIN = 10
 
 
 class Cone(NamedTuple):
@@ -146,9 +149,21 @@ class SignalModel:
 
     def null_space(self, scheme: Scheme) -> np.ndarray:
         """An orthonormal basis (P, k) of what `scheme` leaves undetermined."""
+        return self._resolved(scheme)[1]
+
+    def _resolved(self, scheme: Scheme) -> tuple[Scheme, np.ndarray]:
+        """`scheme` without the differences that are only jitter, and its null space."""
+        null = self._exact_null_space(scheme.nominal)
+        if scheme.jitter_counts or beats_jitter(self, scheme, null):
+            return scheme.nominal, null
+        repeats = as_repeats(scheme, self.n_axes)
+        wider = self._exact_null_space(repeats)
+        return repeats, wider if wider.shape[1] > null.shape[1] else null
+
+    def _exact_null_space(self, scheme: Scheme) -> np.ndarray:
         first = self.compartments[0]
         scale = (scheme.b_max or 1.0) ** self.degrees[first]
-        rows = self.rows(scheme.nominal)[:, first] / scale
+        rows = self.rows(scheme)[:, first] / scale
         _, values, vectors = np.linalg.svd(np.linalg.qr(rows, mode="r"))
         rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
         basis = np.zeros((self.n_params, len(scale) - rank))
@@ -192,6 +207,16 @@ class SignalModel:
         if fault:
             raise ValueError(f"the table does not determine {self.label}: {fault}")
 
+    def check_precision(self, scheme: Scheme) -> None:
+        """`check`, and refuse a scheme whose fit is only noise at any usual SNR."""
+        self.check(scheme)
+        if not scheme.jitter_counts and (gain := noise_gain(self, scheme)) > _MOST_GAIN:
+            raise ValueError(
+                f"the table does not determine {self.label}: a fit would amplify the "
+                f"noise {gain:.0f} times, where ordinary tables give less than 1; "
+                "spread its directions over the sphere, and its b-values from 0"
+            )
+
     def check_shapes(self, scheme: Scheme) -> None:
         if not scheme.is_linear:
             raise ValueError(
@@ -200,28 +225,42 @@ class SignalModel:
             )
 
     def _shortfall(self, scheme: Scheme) -> str | None:
-        nominal = scheme.nominal
-        n_b = len(np.unique(nominal.b))
+        resolved, null = self._resolved(scheme)
+        n_b, n_axes = len(np.unique(resolved.b)), _count_axes(resolved)
         if n_b < self.n_b_values:
             return (
                 f"it has {n_b} distinct b-value{'s' * (n_b != 1)}, and at least "
-                f"{self.n_b_values} are needed, counting b=0; add a shell"
+                f"{self.n_b_values} are needed, counting b=0"
+                f"{_jitter_in_b(scheme, resolved)}; add a shell"
             )
-        axes = np.unique(nominal.directions[nominal.directions.any(axis=1)], axis=0)
-        if len(axes) < self.n_axes:
+        if n_axes < self.n_axes:
+            merged = n_axes < _count_axes(scheme.nominal)
             return (
-                f"it has {len(axes)} distinct directions, "
-                f"and at least {self.n_axes} are needed"
+                f"it has {n_axes} distinct directions, and at least {self.n_axes} are "
+                "needed" + " (those a few degrees apart count as one)" * merged
             )
         if len(scheme) < self.n_params:
             return f"it has {len(scheme)} volumes for {self.n_params} parameters"
-        missing = self.null_space(scheme).shape[1]
+        missing = null.shape[1]
         if missing:
             return (
                 f"its rank is {self.n_params - missing} of {self.n_params}; "
                 "give each shell at least 6 well-spread directions"
             )
         return None
+
+
+def _count_axes(scheme: Scheme) -> int:
+    return len(np.unique(scheme.directions[scheme.directions.any(axis=1)], axis=0))
+
+
+def _jitter_in_b(scheme: Scheme, resolved: Scheme) -> str:
+    """A remark on the first shell whose b-values differ visibly, if there is one."""
+    for level in np.unique(resolved.b[resolved.weighted]):
+        b = scheme.b[resolved.b == level] / scheme.unit
+        if b.max() > 1.02 * b.min():
+            return f" (b from {b.min():.4g} to {b.max():.4g} is one shell)"
+    return ""
 
 
 def undetermined(names: Sequence[str], scheme: Scheme) -> ValueError:

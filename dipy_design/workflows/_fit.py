@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 
 from dipy_design.core._checks import choice, positive
 from dipy_design.core._scheme import S_PER_MM2, b_unit
+from dipy_design.core._status import count_flags
 from dipy_design.core._threads import thread_count
-from dipy_design.core._voxels import count_flags
 from dipy_design.io._images import Scan, load_scan
 from dipy_design.io._outputs import REPORT, is_complete, read_report, staged
 from dipy_design.workflows._cluster import on_cluster

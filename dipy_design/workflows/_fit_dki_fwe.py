@@ -9,7 +9,7 @@ import numpy as np
 
 from dipy_design import reconst
 from dipy_design.core._checks import positive
-from dipy_design.core._voxels import Status
+from dipy_design.core._status import Status
 from dipy_design.io._images import Scan, load_like
 from dipy_design.io._outputs import REPORT, read_report
 from dipy_design.workflows._fit import FIT_OPTIONS, FitFlow

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dipy_design.core._status import warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
-from dipy_design.core._voxels import Voxels, warn_of_failures
+from dipy_design.core._voxels import Voxels
 from dipy_design.io._images import Scan, save_map
 from dipy_design.viz import plot_maps
 
@@ -54,7 +55,7 @@ def compute_maps(
 
     def values(part: slice) -> Iterator[np.ndarray]:
         if fitted.fit is None:
-            some = fitted.model.fit(voxels.samples(part), num_threads=1)
+            some = fitted.model.fit(voxels.values(part), num_threads=1)
         else:
             some = fitted.fit[np.unravel_index(voxels.index[part], shape)]
         with np.errstate(all="ignore"):
@@ -72,7 +73,11 @@ def compute_maps(
     with serial_blas(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* could not be fitted")
         images = [
-            np.zeros(shape + one.T.shape[1:], "u1" if one.dtype == "u1" else "f4", "F")
+            np.zeros(
+                shape + one.T.shape[1:],
+                one.dtype if one.dtype.kind == "u" else "f4",
+                "F",
+            )
             for one in values(slice(1))
         ]
         map_chunks(work, len(voxels), _CHUNK, threads, "fitting and mapping")

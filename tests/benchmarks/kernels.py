@@ -10,6 +10,7 @@ import numpy as np
 
 from dipy_design import design
 from dipy_design._ext import ais, dki_maps, free_water, interior, lanes, posterior, wls
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.design._anneal import Chain
 from dipy_design.reconst import (
@@ -34,7 +35,7 @@ def _least_squares(model, voxels):
         len(model._solver._design[0].products.left),
     )
     step = n * (2 * (2 * p + u) + _EXP + 4) + p**3 / 3 + 3 * p**2
-    return partial(model._solver.fit, voxels, 2), _COUNT * (
+    return partial(model._solver.fit, Samples(voxels), 2), _COUNT * (
         n * (_LOG + 2 * p) + 2 * step
     )
 
@@ -42,7 +43,7 @@ def _least_squares(model, voxels):
 def _unconstrained(model, voxels):
     solver = model._solver
     (theta, status), normal = solver._empty(_COUNT), solver._normal(_COUNT)
-    solver._run(voxels, theta, status, wls.Start.UNWEIGHTED, 1, normal)
+    solver._run(Samples(voxels), theta, status, wls.Start.UNWEIGHTED, 1, normal)
     return normal, theta
 
 
@@ -79,11 +80,11 @@ def _interior_point(model, voxels):
 def _sweep(gtab, voxels):
     likelihood = DkiFweModel(gtab)._likelihood
     sigma = np.full(_COUNT, voxels[:, 0].mean(dtype=float) / 40)
-    theta, f, _ = likelihood.start(voxels, sigma)
+    theta, f, _ = likelihood.start(Samples(voxels), sigma)
     phi = np.column_stack([theta, np.log(f / (1 - f))])
     walls = _shrinkage.Walls.of(likelihood)
     patch = posterior.Patch(
-        likelihood, walls, voxels.astype(float), sigma[:, None], phi
+        likelihood, walls, voxels.astype(float), None, sigma[:, None], phi
     )
     prior, rng = _shrinkage.first_guess(phi, 23).for_kernel(), np.random.default_rng(0)
     patch.climb(*prior, 20)
@@ -101,14 +102,14 @@ def _likelihood(gtab, voxels):
         DkiFweModel(gtab)._likelihood,
         np.full((_COUNT, 1), voxels[:, 0].mean(dtype=float) / 40),
     )
-    theta = likelihood.own_start(voxels, sigma[:, 0])[0]
+    theta = likelihood.own_start(Samples(voxels), sigma[:, 0])[0]
     outputs = [np.full((_COUNT, width), 1e-2) for width in (1, 1, 276, 23)]
     products = len(likelihood.matrix.products.left)
     flops = (
         len(gtab.bvals) * (2 * (3 * 22 + products) + _EXP + 95) + 23**3 / 3 + 2 * 23**2
     )
     return partial(
-        free_water.evaluate, likelihood, voxels, sigma, theta, *outputs
+        free_water.evaluate, likelihood, voxels, None, sigma, theta, *outputs
     ), _COUNT * flops
 
 
@@ -116,7 +117,7 @@ def _alternation():
     gtab, signal, *_ = stripe_phantom()
     model = DirectionalAisModel(gtab)
     state = model._start(
-        model._lines[0], add_noise(signal, 6, rng=0).reshape(-1, 6)[:_COUNT]
+        model._lines[0], Samples(add_noise(signal, 6, rng=0).reshape(-1, 6)[:_COUNT])
     )[0]
     # With a negative tolerance, every voxel takes all 100 steps.
     return partial(

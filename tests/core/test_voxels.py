@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dipy_design.core import Status
-from dipy_design.core._voxels import Voxels, as_mask, count_flags, warn_of_failures
+from dipy_design.core._status import count_flags, warn_of_failures
+from dipy_design.core._voxels import Voxels, as_mask
 
 DATA = np.arange(4 * 3 * 2 * 5).reshape(4, 3, 2, 5)
 MASK = DATA[..., 0] % 3 > 0
@@ -20,7 +21,7 @@ def test_samples_go_back_to_their_voxels(layout):
     voxels = Voxels(LAYOUTS[layout], MASK, 5)
     image = voxels.zeros(5)
     for part in (slice(0, 7), slice(7, len(voxels))):
-        samples = voxels.samples(part)
+        samples = voxels.values(part)
         assert samples.dtype in (np.float32, np.float64)
         voxels.put(image, part, samples)
         assert_array_equal(voxels.get(image, part), samples)
@@ -30,13 +31,13 @@ def test_samples_go_back_to_their_voxels(layout):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_c_order_does_not_depend_on_the_layout(layout):
     voxels = Voxels(LAYOUTS[layout], MASK, 5, c_order=True)
-    assert_array_equal(voxels.samples(slice(None)), DATA[MASK])
+    assert_array_equal(voxels.values(slice(None)), DATA[MASK])
 
 
 def test_a_single_voxel():
     voxels = Voxels(np.arange(5), None, 5)
     assert voxels.shape == ()
-    assert_array_equal(voxels.samples(slice(None)), [np.arange(5)])
+    assert_array_equal(voxels.values(slice(None)), [np.arange(5)])
 
 
 def test_masks_may_be_labels_with_nan_and_a_trailing_axis():

@@ -192,3 +192,26 @@ def test_no_dark_voxels_in_brain_slice(data_dir):
     theirs = dki.DiffusionKurtosisModel(table).fit(voxels).mk()
     assert ours.min() > 0 and (theirs <= 0).sum() > 50
     assert rmse(ours, truth.mk()[tissue]) <= 0.75 * rmse(theirs, truth.mk()[tissue])
+
+
+@pytest.mark.parametrize("metric", ["mk", "ak", "rk", "ka"])
+def test_hand_made_eigenvalues_end_and_give_0(metric):
+    gtab, data, _ = simulated("dki", 6)
+    fit = AisDkiModel(gtab).fit(data)
+    expected = getattr(fit, metric)()
+    fit.model_params[:5, :3] = [
+        [-1e-5, 8e-4, 1.5e-3],
+        [0, 8e-4, 1.5e-3],
+        [1e-3, -2e-3, 1e-3],
+        [np.inf, 1e-3, 1e-3],
+        [np.nan, 1e-3, 1e-3],
+    ]
+    assert_allclose(getattr(fit, metric)(), [0] * 5 + [expected[5]])
+
+
+def test_mk_does_not_depend_on_the_order_of_the_eigenvalues():
+    gtab, data, _ = simulated("dki", 6, tissue="white_matter")
+    fit = AisDkiModel(gtab).fit(data)
+    expected, params = fit.mk(), fit.model_params
+    params[:, :12] = params[:, :12].reshape(6, 4, 3)[..., ::-1].reshape(6, 12)
+    assert_allclose(fit.mk(), expected, rtol=1e-9)

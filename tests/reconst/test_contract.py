@@ -173,6 +173,57 @@ def test_clipped_zeros_spikes_and_flat_signals(case):
     assert fit[np.zeros(fit.shape, bool)].predict(gtab).shape == (0, len(gtab.bvals))
 
 
+def test_a_weight_of_0_leaves_a_sample_out(case):
+    make, gtab, data, fit, tolerance = case
+    kept = np.ones((1, 1, *data.shape[2:]), dtype=bool)
+    kept[0, 0, 1, [40, 51]] = False
+    spoilt = np.asfortranarray(np.where(kept, data, 1e4))
+    found = make(gtab).fit(spoilt, weights=kept)
+    blanked = np.asfortranarray(np.where(kept, data, np.nan))
+    assert_array_equal(maps(found), maps(make(gtab).fit(blanked)))
+    assert (found.status[:, :, 1] & Status.SAMPLES_LEFT_OUT).all()
+    assert spoilt.max() == 1e4
+    assert_array_equal(maps(fit.model.fit(data, weights=kept[0, 0, 0])), maps(fit))
+
+
+def test_a_whole_weight_repeats_a_sample(case):
+    make, gtab, data, fit, tolerance = case
+    counts = np.random.default_rng(0).integers(1, 4, len(gtab.bvals))
+    counts[40] = 0
+    again = np.repeat(np.arange(len(counts)), counts)
+    known = {"sigma": 100 / 30} if isinstance(fit, reconst.DkiFweFit) else {}
+    found = make(gtab, **known).fit(data, weights=counts)
+    expected = make(part_of(gtab, again), **known).fit(data[..., again])
+    assert_allclose(maps(found), maps(expected), atol=tolerance)
+    assert np.abs(maps(found) - maps(fit)).max() > 0.02
+
+
+def test_bad_weights_are_named(case):
+    _, gtab, data, fit, _ = case
+    for cause, weights in [
+        ("have shape", np.ones(data.shape[:3])),
+        ("have shape", np.ones(data.shape[2:])),
+        ("at least 0", -np.ones(data.shape)),
+        ("finite", np.full(data.shape[3], np.nan)),
+        ("every weight is 0", np.zeros(data.shape[3])),
+        ("without the volumes of weight 0", gtab.bvals == gtab.bvals.max()),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            fit.model.fit(data, weights=weights)
+
+
+def test_residuals(case):
+    make, gtab, data, _, _ = case
+    mask = np.arange(126).reshape(data.shape[:3]) > 3
+    fit = make(gtab).fit(data, mask)
+    found = fit.residuals(data)
+    assert_allclose(found[mask], (data - fit.predict(gtab, S0=fit.S0_hat))[mask])
+    assert not found[~mask].any() and 0.7 < found[mask].std() / (100 / 30) < 1.5
+    assert_allclose(fit[3, 2, 1].residuals(data[3, 2, 1]), found[3, 2, 1])
+    with pytest.raises(ValueError, match="the data have shape"):
+        fit.residuals(data[1:])
+
+
 def test_bad_input_is_named(case):
     make, gtab, data, fit, _ = case
     with pytest.raises(

@@ -10,6 +10,7 @@ from scipy.special import expit
 from scipy.stats import invwishart
 
 from dipy_design._ext.posterior import Patch
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
 from dipy_design.reconst import _shrinkage as shrinkage
@@ -32,13 +33,13 @@ def test_rician_cost(likelihood, snr):
     theta, sigma = prior._theta.copy(), np.full(9, 100 / snr)
     theta[:, 0], theta[:, 22] = theta[:, 0] + np.log(snr), snr * np.exp(theta[:, 22])
     expected = plain.rician_cost(data / sigma[0], likelihood.signal(theta))
-    assert_allclose(likelihood.cost(data, sigma, theta), expected, atol=2e-5)
+    assert_allclose(likelihood.cost(Samples(data), sigma, theta), expected, atol=2e-5)
 
 
 def test_a_general_solver_cannot_improve_constrained_ml(likelihood):
     data = simulated("dki_fwe", 6, snr=20, gtab=SMALL)[1]
     solver = ConstrainedFit(likelihood)
-    theta, status = solver(data, np.full(6, 5.0))
+    theta, status = solver(Samples(data), np.full(6, 5.0))
     rows = solver._projection._rows * solver._projection._lengths[:, None]
     limits = {
         "type": "ineq",
@@ -75,13 +76,13 @@ def test_gibbs_step_draws_from_its_posterior():
 def test_sampler_agrees_with_plain_metropolis(likelihood):
     count, n_steps, n_samples = 8, 60_000, 6000
     data, sigma = simulated("dki_fwe", 200, snr=20, gtab=SMALL)[1], np.full(200, 5.0)
-    theta, f, _ = likelihood.start(data, sigma)
+    theta, f, _ = likelihood.start(Samples(data), sigma)
     phi = np.column_stack([theta, np.log(f / (1 - f))])
     walls = shrinkage.Walls.of(likelihood)
 
     def region(n):
         return shrinkage.Region(
-            [Patch(likelihood, walls, data[:n], sigma[:n, None], phi[:n])], pool
+            [Patch(likelihood, walls, data[:n], None, sigma[:n, None], phi[:n])], pool
         )
 
     def energy(x):

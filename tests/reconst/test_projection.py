@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dipy_design.core import Status
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.reconst import _projection
 from dipy_design.reconst._least_squares import LeastSquares
@@ -39,12 +40,12 @@ def check(name, gtab, voxels, tolerance):
     """Check the second reweighting, which starts warm; return its status."""
     scheme = Scheme.from_gtab(gtab)
     signal, constraints = problem(name, scheme.b_max)
-    solver = LeastSquares(signal, scheme)
+    solver = LeastSquares.of(signal, scheme)
     projection = Projection(constraints)
     rows = signal.rows(scheme)
-    before = solver.fit(voxels, 1, projection)[0]
-    theta, status = solver.fit(voxels, 2, projection)
-    moved = np.abs(theta - solver.fit(voxels, 2)[0]).max(axis=1) > 1e-4
+    before = solver.fit(Samples(voxels), 1, projection)[0]
+    theta, status = solver.fit(Samples(voxels), 2, projection)
+    moved = np.abs(theta - solver.fit(Samples(voxels), 2)[0]).max(axis=1) > 1e-4
     assert moved.mean() > 0.2
     for voxel in zip(voxels, before, theta, strict=True):
         assert plain.least_slack(constraints, voxel[2]) >= 0
@@ -80,8 +81,8 @@ def test_clarabel_finishes_what_the_kernels_leave(monkeypatch):
 def test_a_voxel_that_nothing_solves_is_never_returned_unconstrained():
     gtab, voxels, _ = simulated("dki", 3, snr=20)
     impossible = Constraints(np.eye(22)[[7, 7]] * [[1], [-1]], np.ones(2))
-    theta, status = LeastSquares(Dki(), Scheme.from_gtab(gtab)).fit(
-        voxels, 1, Projection(impossible)
+    theta, status = LeastSquares.of(Dki(), Scheme.from_gtab(gtab)).fit(
+        Samples(voxels), 1, Projection(impossible)
     )
     assert (status == Status.FAILED).all() and not theta.any()
 
@@ -89,10 +90,10 @@ def test_a_voxel_that_nothing_solves_is_never_returned_unconstrained():
 def test_refit_holds_parameters():
     gtab, voxels, _ = simulated("dki", 5, snr=20)
     scheme = Scheme.from_gtab(gtab)
-    solver, rows = LeastSquares(Dki(), scheme), Dki().rows(scheme)
-    theta = solver.fit(voxels, 1)[0]
+    solver, rows = LeastSquares.of(Dki(), scheme), Dki().rows(scheme)
+    theta = solver.fit(Samples(voxels), 1)[0]
     held = 1.1 * theta[:, 1:7]
-    found = solver.refit(voxels, theta, slice(1, 7), held)[0]
+    found = solver.refit(Samples(voxels), theta, slice(1, 7), held)[0]
     free = [0, *range(7, 22)]
     for signal, before, values, after in zip(voxels, theta, held, found, strict=True):
         rest = signal / np.exp(rows[:, 1:7] @ values)

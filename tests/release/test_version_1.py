@@ -48,6 +48,7 @@ def test_public_names_and_signatures():
         assert all(p[2] is not None for p in now[name] if p not in old), name
 
 
+@pytest.mark.filterwarnings("ignore:this stored model")
 @pytest.mark.parametrize("name", FITS)
 def test_pickled_fits(name):
     fit, then = stored(name)
@@ -57,6 +58,15 @@ def test_pickled_fits(name):
     # A chain's path, and where an iteration stops, depend on the processor.
     tolerance = {"BSP": 0.1, "MAP": 5e-3, "ML": 5e-3}.get(name, 1e-5)
     assert_allclose(fit.model.fit(then["data"]).md, then["md"], rtol=tolerance)
+
+
+def test_a_model_that_is_now_refused_opens_but_warns_when_it_fits():
+    fit, then = stored("jittered")
+    model = pickle.loads(pickle.dumps(fit.model))
+    with pytest.warns(UserWarning, match="is one shell"):
+        model.fit(then["data"])
+    with pytest.raises(ValueError, match="is one shell"):
+        type(model)(model.gtab)
 
 
 def test_a_pickled_shrinkage_prior_serves_a_new_fit():

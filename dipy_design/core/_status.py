@@ -1,0 +1,69 @@
+"""The flags that a fit, and the checks of its scan, give each voxel."""
+
+import enum
+import warnings
+
+import numpy as np
+
+#: The type of a status array.
+STATUS = np.uint16
+
+
+class Status(enum.IntFlag):
+    """Flags in ``fit.status``. A clean fit, and a voxel outside the mask, are 0.
+
+    Attributes
+    ----------
+    FAILED : 1
+        The voxel could not be fitted. Its parameters and maps are 0.
+    SAMPLES_LEFT_OUT : 2
+        Some samples had a weight of 0, were not finite, or, in a fit of the log
+        signal, were below 3e-6 of the voxel's largest. The fit used the others.
+    FALLBACK : 4
+        The compiled solver gave up, and Clarabel solved the same problem.
+    NOT_CONVERGED : 8
+        An iterative fit reached its limit, or a Markov chain had not settled.
+    NOT_POSITIVE : 16
+        A diffusivity is at or below 0, or the signal falls by under 2% up to
+        b_max, so kurtosis and anisotropy mean nothing.
+    MOSTLY_WATER : 32
+        Set by ``dipy_fit_dki_fwe``: f is above its limit, so tissue maps are 0.
+    NOT_MAGNITUDE : 64
+        Set by ``check_scan`` and the commands: a sample is far below 0, or is
+        clipped at the top of the stored range.
+    NOISE : 128
+        Set by ``check_scan`` and the commands: the voxel holds only noise.
+    OUTLIERS_KEPT : 256
+        Set by the commands: the voxel's slice has dropped out in a volume that
+        the fit still used.
+    """
+
+    FAILED = 1
+    SAMPLES_LEFT_OUT = 2
+    FALLBACK = 4
+    NOT_CONVERGED = 8
+    NOT_POSITIVE = 16
+    MOSTLY_WATER = 32
+    NOT_MAGNITUDE = 64
+    NOISE = 128
+    OUTLIERS_KEPT = 256
+
+
+def count_flags(status: np.ndarray) -> dict[str, int]:
+    """The number of voxels that carry each flag, by its lower-case name."""
+    return {
+        str(flag.name).lower(): int(np.count_nonzero(status & flag.value))
+        for flag in Status
+    }
+
+
+def warn_of_failures(status: np.ndarray, n_voxels: int) -> None:
+    """Give the one warning of a fit, at the line that called ``model.fit``."""
+    failed = np.count_nonzero(status & Status.FAILED.value)
+    if failed:
+        warnings.warn(
+            f"{failed} of {n_voxels} voxels could not be fitted (too few usable "
+            "samples, or constraints that cannot be met); their maps are 0 and the "
+            "status marks them",
+            stacklevel=3,
+        )
