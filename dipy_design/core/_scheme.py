@@ -20,6 +20,8 @@ SHAPES = {"LTE": 1.0, "PTE": -0.5, "STE": 0.0}
 B0_THRESHOLD = 0.05
 #: b-tensors whose b_delta differ by less than this have the same shape.
 SHAPE_TOLERANCE = 0.03
+#: Echo times within this many ms are the same: the signal differs by under 1%.
+SAME_ECHO_TIME = 0.5
 _SAME_AXIS_DEGREES = 3.0
 
 

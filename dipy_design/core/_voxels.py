@@ -58,7 +58,7 @@ class Voxels:
         self.used = np.ones(n_volumes, dtype=bool)
         if weights is not None:
             self._weights = np.atleast_2d(as_weights(weights, image.shape))
-            self.used = self._weights.any(axis=tuple(range(self._weights.ndim - 1)))
+            self.used &= self._weights.any(axis=tuple(range(self._weights.ndim - 1)))
         grid = self._data.shape[:-1]
         self._fortran = image.flags.f_contiguous and image.ndim > 1 and not c_order
         if self._fortran:

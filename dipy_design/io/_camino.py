@@ -6,16 +6,19 @@ import numpy as np
 from dipy.core.gradients import WATER_GYROMAGNETIC_RATIO
 
 from dipy_design.core._scheme import Scheme
-from dipy_design.io._rows import Rows, check_range, four_columns
+from dipy_design.io import _columns
+from dipy_design.io._rows import Rows, check_range
 from dipy_design.io._text import Text, encode, spell
 
 VERSION = re.compile(r"""["']?version\s*:[\s,;"']*(\w+)""", re.IGNORECASE)
+_NUMBERED = {"0": "BVECTOR", "1": "STEJSKALTANNER"}
 
 
 def read(text: Text) -> Rows:
     versions = [m[1].upper() for line in text.titles if (m := VERSION.match(line.text))]
+    versions = [_NUMBERED.get(version, version) for version in versions]
     if versions == ["BVECTOR"]:
-        return four_columns(text)
+        return _columns.read(text)
     if versions != ["STEJSKALTANNER"]:
         found = f"version {', '.join(versions)[:40]}" if versions else "no version"
         raise text.error(
@@ -33,7 +36,7 @@ def read(text: Text) -> Rows:
     q = WATER_GYROMAGNETIC_RATIO * duration * strength
     b = 1e-6 * q**2 * (separation - duration / 3)
     check_range(text.path, b)
-    return Rows(b, table[:, :3])
+    return Rows(b, table[:, :3], echo_times=table[:, 6])
 
 
 def write(scheme: Scheme) -> bytes:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dipy_design.io import _camino, _fsl, _ge, _siemens
+from dipy_design.io import _camino, _columns, _fsl, _ge, _siemens
 from dipy_design.io._files import logger, refusal
 from dipy_design.io._text import Text
 
@@ -38,6 +38,7 @@ def is_matlab(path: Path, content: bytes) -> bool:
 
 def format_of_text(text: Text) -> str:
     """The format of a text file: by its header, else its extension, else its rows."""
+    _siemens.refuse_bruker(text)
     for line in text.lines[:20]:
         if _siemens.COUNT.search(line.text):
             return "siemens"
@@ -47,6 +48,9 @@ def format_of_text(text: Text) -> str:
         return _SUFFIXES[suffix]
     if any(_camino.VERSION.match(line.text) for line in text.titles):
         return "camino"
+    if _columns.find_header(text):
+        logger.info("%s: columns are read by their headings", text.path)
+        return "mrtrix"
     body = text.body()
     if len(body) > 1 and _ge.COUNT.fullmatch(body[0].text) and len(body[1].words) > 2:
         return "ge"

@@ -51,6 +51,7 @@ def read(bval: Text, bvec: Text) -> Rows:
             "they are swapped, so give the bval file first"
         )
     b = _one_line(bval, b, "b-values")
+    bval.check_b_values()
     if 3 not in vectors.shape:
         raise bvec.error(
             f"has {len(vectors)} rows of {vectors.shape[1]} numbers; give 3 rows of "

@@ -69,17 +69,30 @@ def _choose(text: Text, blocks: list[list[Line]], request: Request) -> list[Line
     else:
         exact = [block for block in blocks if len(block) == wanted]
         shorter = [block for block in blocks if len(block) == wanted - 1]
-        # A scan starts with the console's own b=0.
-        found = (shorter or exact) if request.of_scan else (exact or shorter)
-        if request.of_scan and exact and shorter:
-            message = (
-                f"several blocks could give {wanted} volumes; block {wanted - 1} is "
-                "used, which is right if the console added one b=0"
+        # A scan starts with the console's own b=0. Stock blocks have no other, so
+        # one that has is the protocol that the file was made for.
+        by_scan = request.of_scan or (
+            _has_b0(text, shorter) and not _has_b0(text, exact)
+        )
+        found = (shorter or exact) if by_scan else (exact or shorter)
+        if exact and shorter:
+            message = f"several blocks could give {wanted} volumes; " + (
+                f"block {wanted - 1} is used, which is right if the console added "
+                "one b=0"
+                if by_scan
+                else f"block {wanted} is used, but the console adds a b=0, so a scan "
+                f"of {wanted} volumes has block {wanted - 1}; give the scan's image"
             )
             warnings.warn(about(text.path, message), stacklevel=5)
     if len(found) != 1:
         raise no_such_set(text, "block", map(len, blocks), wanted)
     return found[0]
+
+
+def _has_b0(text: Text, blocks: list[list[Line]]) -> bool:
+    """Whether a block has both zero vectors and others."""
+    directed = (text.numbers(block, width=3).any(axis=1) for block in blocks)
+    return any(some.any() and not some.all() for some in directed)
 
 
 def write(series: Series, b_max: float) -> bytes:
@@ -94,7 +107,8 @@ def notes(series: Series, b_max: float) -> list[str]:
         "free, and enter NN as the tensor file.",
         f"Enter {count} directions and a b-value of {b_max:g} s/mm².",
         f"The console adds its own b=0 in front: with one, the scan has {count + 1} "
-        "volumes.",
+        f"volumes. The number of directions picks the file's block, so enter {count}, "
+        f"not {count + 1}.",
     ]
     if count not in _STOCK_COUNTS:
         lines.append(

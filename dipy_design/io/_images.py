@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from dipy_design.core._checks import positive
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._voxels import as_mask
+from dipy_design.core._words import by_number
 from dipy_design.io._files import (
     PathLike,
     about,
@@ -25,7 +26,9 @@ from dipy_design.io._files import (
     replacing,
 )
 from dipy_design.io._nifti import Nifti, allocate, gzipped
-from dipy_design.io._tables import Shapes, read_table
+from dipy_design.io._rows import in_ms
+from dipy_design.io._sidecars import read_sidecar
+from dipy_design.io._tables import Shapes, load_table
 from dipy_design.io._text import MAX_VOLUMES
 
 __all__ = ["Scan", "expand", "load_like", "load_scan", "load_series", "save_map"]
@@ -34,8 +37,6 @@ __all__ = ["Scan", "expand", "load_like", "load_scan", "load_series", "save_map"
 _JITTER = 0.03
 #: Grids are the same if no voxel's centre differs by more than this many voxels.
 _GRID_TOLERANCE = 0.05
-#: Series whose b=0 signals differ by more than this share get a warning.
-_LEVEL_TOLERANCE = 0.05
 _GEOMETRY = [
     *("qform_code", "quatern_b", "quatern_c", "quatern_d"),
     *("qoffset_x", "qoffset_y", "qoffset_z"),
@@ -59,6 +60,14 @@ class Scan(NamedTuple):
         From voxels to millimetres.
     header : Nifti1Header
         The header of the (first) file, as stored.
+    volumes : ndarray (N,)
+        Each volume's number in the file, or in the files one after the other.
+    n_stored : int
+        How many volumes the files hold, with those that were left out.
+    echo_times : ndarray
+        The distinct echo times, in ms, that tables and sidecars state.
+    slice_axis : int
+        The axis along which slices were stacked: as stated, or else 2.
     """
 
     data: np.ndarray
@@ -66,6 +75,10 @@ class Scan(NamedTuple):
     mask: np.ndarray
     affine: np.ndarray
     header: Any
+    volumes: np.ndarray
+    n_stored: int
+    echo_times: np.ndarray
+    slice_axis: int
 
 
 @dataclass
@@ -75,6 +88,8 @@ class _Part:
     image: Nifti
     scheme: Scheme
     keep: np.ndarray
+    echo_times: np.ndarray
+    slice_axis: int
 
 
 def load_scan(
@@ -86,7 +101,7 @@ def load_scan(
     bdelta: Shapes = None,
     b_max: float | None = None,
 ) -> Scan:
-    """Read a scan, without the volumes above `b_max` (s/mm²)."""
+    """`load_series` for one."""
     return load_series([(dwi, bval, bvec, bdelta)], mask, b_max=b_max)
 
 
@@ -95,13 +110,28 @@ def load_series(
     mask: PathLike | None,
     *,
     b_max: float | None = None,
+    exclude: Sequence[int] = (),
+    keep_b: bool = False,
 ) -> Scan:
-    """Read series of one grid, each (dwi, bval, bvec, bdelta), as one scan."""
+    """Read series of one grid, each (dwi, bval, bvec, bdelta), as one scan.
+
+    Trace images are left out, as are the volumes above `b_max` (s/mm²) and those in
+    `exclude`, which counts from 0 through all the series.
+    """
     if not series:
         raise ValueError("there is no series to read; give at least one image")
     limit = np.inf if b_max is None else positive("b_max", b_max)
-    parts = [_open_part(*files, limit) for files in series]
+    parts, n_stored = [], 0
+    for files in series:
+        own = np.array(exclude, dtype=int) - n_stored
+        parts.append(_open_part(*files, limit, own, keep_b))
+        n_stored += parts[-1].image.n_volumes
     first = parts[0].image
+    if max(exclude, default=0) >= n_stored:
+        raise refusal(
+            first.path,
+            f"has no volume {max(exclude)} to exclude; its {n_stored} count from 0",
+        )
     for part in parts[1:]:
         if not _same_grid(part.image.grid, part.image.affine, first.grid, first.affine):
             raise _other_grid(part.image, first.grid, str(first.path))
@@ -113,32 +143,69 @@ def load_series(
             first.path,
             f"b_max = {b_max:g} s/mm² leaves no diffusion-weighted volume; raise it",
         )
+    if len(exclude) and not scheme.weighted.any():
+        raise refusal(first.path, "every weighted volume is excluded; exclude fewer")
     inside = None
     if mask is not None:
         values = _read_onto(Nifti.open(mask), first.grid, first.affine)
         with naming(mask, "give a mask with voxels other than 0"):
             inside = as_mask(values, first.grid)
-    data = first.read(parts[0].keep) if len(parts) == 1 else _read_all(parts, inside)
+    data = first.read(parts[0].keep) if len(parts) == 1 else _read_all(parts)
     gtab = scheme.to_gtab(btens=scheme.exact_btens is not None)
-    return Scan(data, gtab, as_mask(inside, first.grid), first.affine, first.header)
+    return Scan(
+        data,
+        gtab,
+        as_mask(inside, first.grid),
+        first.affine,
+        first.header,
+        volumes=np.flatnonzero(np.concatenate([part.keep for part in parts])),
+        n_stored=n_stored,
+        echo_times=np.unique(np.concatenate([part.echo_times for part in parts])),
+        slice_axis=parts[0].slice_axis,
+    )
 
 
 def _open_part(
-    dwi: PathLike, bval: PathLike, bvec: PathLike | None, bdelta: Shapes, b_max: float
+    dwi: PathLike,
+    bval: PathLike,
+    bvec: PathLike | None,
+    bdelta: Shapes,
+    b_max: float,
+    exclude: np.ndarray,
+    keep_b: bool,
 ) -> _Part:
     image = Nifti.open(dwi)
     if image.n_volumes == 1:
         raise refusal(dwi, "has only one volume; give the 4-D diffusion image first")
     if image.n_volumes > MAX_VOLUMES:
         raise _too_many(image, image.n_volumes)
-    scheme = Scheme.from_gtab(read_table(bval, bvec, bdelta=bdelta, image=dwi))
+    table = load_table(
+        bval, bvec, bdelta=bdelta, image=dwi, keep_b=keep_b, find_traces=True
+    )
+    scheme = Scheme.from_gtab(table.gtab)
     keep = scheme.b / S_PER_MM2 <= b_max * (1 + _JITTER)
     if not keep.all():
         logger.info(
             "%s: %d of %d volumes are above b_max = %g s/mm², and are left out",
             *(dwi, np.sum(~keep), len(keep), b_max),
         )
-    return _Part(image, scheme[keep], keep)
+    keep &= ~np.isin(np.arange(len(keep)), exclude)
+    if len(traces := np.flatnonzero(table.traces & keep)):
+        message = (
+            f"{by_number('volume', traces)} (counting from 0) left out: a b-value with "
+            "a zero vector marks the scanner's trace image"
+        )
+        warnings.warn(about(dwi, message), stacklevel=4)
+    keep &= ~table.traces
+    times, axis = read_sidecar(dwi)
+    if table.echo_times is not None:  # a table's own tell more than a sidecar's
+        times = in_ms(table.echo_times)
+    if len(times) == len(keep):
+        times = times[keep]
+    elif not keep.any():
+        times = times[:0]
+    axis = next(a for a in (axis, image.header.get_dim_info()[2], 2) if a is not None)
+    return _Part(image, scheme[keep], keep, times[times > 0], axis)
 
 
 def _too_many(image: Nifti, count: int) -> ValueError:
@@ -148,49 +215,20 @@ def _too_many(image: Nifti, count: int) -> ValueError:
     )
 
 
-def _read_all(parts: list[_Part], mask: np.ndarray | None) -> np.ndarray:
-    """Read the series into one array, and compare their signals at b=0."""
+def _read_all(parts: list[_Part]) -> np.ndarray:
+    """Read the series into one array."""
     first = parts[0].image
     bounds = np.cumsum([0, *(len(part.scheme) for part in parts)])
     dtype = np.result_type(*(part.image.dtype for part in parts))
     data = allocate(first.path, (*first.grid, int(bounds[-1])), dtype)
-    reference = None
     for part, (start, stop) in zip(parts, itertools.pairwise(bounds), strict=True):
         if start == stop:
             continue
-        block, path = data[..., start:stop], part.image.path
-        part.image.read_into(block, part.keep)
-        b0 = np.flatnonzero(~part.scheme.weighted)
-        if not b0.size:
+        part.image.read_into(data[..., start:stop], part.keep)
+        if part.scheme.weighted.all():
             message = "has no b=0, so its signal level cannot be checked"
-            warnings.warn(about(path, message), stacklevel=3)
-            continue
-        signal = np.zeros(first.grid, np.float32, order="F")
-        with np.errstate(all="ignore"):
-            for volume in b0:
-                signal += block[..., volume] / np.float32(b0.size)
-        if reference is None:
-            reference = path, signal
-        elif abs((ratio := _ratio(signal, reference[1], mask)) - 1) > _LEVEL_TOLERANCE:
-            message = (
-                f"its b=0 signal is {ratio:.2f} times that of {reference[0]}, which "
-                "biases a joint fit; check TE and gain, or scale the series alike"
-            )
-            warnings.warn(about(path, message), stacklevel=3)
+            warnings.warn(about(part.image.path, message), stacklevel=3)
     return data
-
-
-def _ratio(signal: np.ndarray, reference: np.ndarray, mask: np.ndarray | None) -> float:
-    """The median ratio over the brighter voxels, which hold tissue and not noise."""
-    usable = np.isfinite(signal) & np.isfinite(reference) & (reference > 0)
-    if mask is not None:
-        usable &= mask
-    if not usable.any():
-        return 1.0
-    signal, reference = signal[usable], reference[usable]
-    both = signal.astype(float) + reference
-    bright = both >= min(both.mean(), both.max())
-    return float(np.median(signal[bright] / reference[bright]))
 
 
 def load_like(path: PathLike, scan: Scan) -> np.ndarray:

@@ -20,7 +20,8 @@ _SCALE = np.sqrt([1, 1, 1, 2, 2, 2])
 _HEADER_BYTES, _COMPRESSED = 128, 15
 
 
-def read(path: Path, content: bytes) -> Scheme:
+def read(path: Path, content: bytes) -> tuple[Scheme, np.ndarray | None]:
+    """The table, and each volume's echo time if it has them."""
     xps = _load(path, content)
     with naming(path, "correct the struct xps"):
         b = _field(xps, "b")
@@ -29,7 +30,9 @@ def read(path: Path, content: bytes) -> Scheme:
         if "n" in xps and (stated := _field(xps, "n", (1,))[0]) != b.size:
             raise ValueError(f"xps.n is {stated:g}, but xps.b has {b.size} values")
         scheme = _from_tensors(xps, b) if "bt" in xps else _from_shapes(xps, b)
-    return in_s_per_mm2(path, scheme)
+        each = "te" in xps and np.size(xps["te"]) == b.size
+        echo_times = _field(xps, "te") if each else None
+    return in_s_per_mm2(path, scheme), echo_times
 
 
 def _from_tensors(xps: dict[str, Any], b: np.ndarray) -> Scheme:

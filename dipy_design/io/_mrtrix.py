@@ -1,18 +1,20 @@
 """MRtrix's .b: rows of x y z b, in the scanner's axes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.io import _columns
 from dipy_design.io._files import logger
-from dipy_design.io._rows import Rows, four_columns
+from dipy_design.io._rows import Rows
 from dipy_design.io._text import Text, encode, spell
 
 
-def read(text: Text, affine: np.ndarray | None) -> Rows:
-    rows = four_columns(text)
+def read(text: Text, affine: np.ndarray | None, shells: Sequence[float] | None) -> Rows:
+    rows = _columns.read(text, shells)
     return replace(rows, vectors=rows.vectors @ _to_scanner(text.path, affine))
 
 

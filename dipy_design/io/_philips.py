@@ -1,6 +1,7 @@
 """Philips' dti_vectors_input.txt: an optional name, then rows of x y z b."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import replace
 
@@ -8,18 +9,26 @@ import numpy as np
 
 from dipy_design.core._scheme import S_PER_MM2
 from dipy_design.core._sphere import spiral_directions
-from dipy_design.io._rows import Rows, four_columns
+from dipy_design.io import _columns
+from dipy_design.io._files import about
+from dipy_design.io._rows import Request, Rows
 from dipy_design.io._series import Series
 from dipy_design.io._text import Text, encode, spell_fixed
 
 _NAME = re.compile(r"dipy_design_bdelta_(-?\d\.\d+)")
 #: Rows are kept distinct at the four decimals of the files that sites use.
 _DECIMALS = 4
+_ORDER = (
+    "Philips' classic DICOM groups volumes by b-value, so the image need not follow "
+    "the rows of this file; fit with the bval and bvec that come with the image"
+)
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
-def read(text: Text) -> Rows:
-    rows = four_columns(text)
+def read(text: Text, request: Request) -> Rows:
+    rows = _columns.read(text, request.shells)
+    if request.of_scan and np.any(np.diff(rows.b) < 0):
+        warnings.warn(about(text.path, _ORDER), stacklevel=5)
     for line in text.titles:
         if name := _NAME.fullmatch(line.words[0]):
             return replace(rows, b_delta=float(name[1]))
@@ -85,4 +94,5 @@ def notes(series: Series, b_max: float) -> list[str]:
         'directional resolution to "from file".',
         f"The file gives all {len(scheme)} volumes and their b-values, up to "
         f"{scheme.b_max / S_PER_MM2:g} s/mm².",
+        f"{_ORDER}.",
     ]

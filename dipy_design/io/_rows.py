@@ -1,6 +1,8 @@
 """What every reader is asked and gives back, and the checks that they share."""
 
+import enum
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,17 +12,18 @@ import numpy as np
 from dipy_design.core._scheme import (
     B0_THRESHOLD,
     S_PER_MM2,
+    SHAPE_TOLERANCE,
     UNIT_NAMES,
     Scheme,
     b_unit,
 )
 from dipy_design.io._files import about, logger, naming, refusal
-from dipy_design.io._text import Text
 
 #: Rounding to two decimals changes the length of a unit vector by less than this.
 LENGTH_TOLERANCE = 0.02
 #: The corner of the gradient cube, which some schemes use for their top shell.
 _LONGEST = np.sqrt(3) + LENGTH_TOLERANCE
+_KEEP_B = "use --keep_b if the b-values are right as they stand"
 
 
 class Request(NamedTuple):
@@ -30,6 +33,8 @@ class Request(NamedTuple):
     n_volumes: int | None = None
     #: True if `n_volumes` is that of an image.
     of_scan: bool = False
+    #: The b-values of shells that a file only numbers.
+    shells: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -38,25 +43,31 @@ class Rows:
 
     b: np.ndarray
     vectors: np.ndarray
-    #: The shape that the file states, if it does.
-    b_delta: float | None = None
+    #: The shape that the file states, if it does, for all volumes or for each.
+    b_delta: float | np.ndarray | None = None
+    #: Each volume's echo time, in seconds or ms, if the file states it.
+    echo_times: np.ndarray | None = None
 
 
-def four_columns(text: Text) -> Rows:
-    """Rows of x y z b, or the same with rows for columns."""
-    table = text.numbers()
-    if table.shape[1] != 4 and len(table) == 4:
-        table = table.T
-    if table.shape[1] != 4:
-        raise text.error(
-            f"has rows of {table.shape[1]} numbers, not of x y z b; check the format"
-        )
-    if np.any(np.abs(table[:, 0]) > 50) and not np.any(np.abs(table[:, 3]) > 1):
-        raise text.error("has b in the first column; put the columns in order x y z b")
-    return Rows(table[:, 3], table[:, :3])
+class Lengths(enum.Enum):
+    """What the lengths of a file's vectors mean."""
+
+    #: Nothing: the b-values are right.
+    KEEP_B = enum.auto()
+    #: As in MRtrix3: b is scaled by the squared length, however near 1, or 0.
+    EXACT = enum.auto()
+    #: The same, unless rounding explains the lengths.
+    SCALE = enum.auto()
+    #: The b-values tell.
+    UNSTATED = enum.auto()
 
 
-def lengths(path: Path | str, vectors: np.ndarray) -> np.ndarray:
+def in_ms(echo_times: np.ndarray) -> np.ndarray:
+    """Echo times in ms, from seconds or ms."""
+    return np.where(echo_times < 1, 1000 * echo_times, echo_times)
+
+
+def lengths(path: Path | str, vectors: np.ndarray, cure: str = "") -> np.ndarray:
     """The length of each vector, if a scanner could play it; 0 for NaN."""
     length = np.nan_to_num(np.linalg.norm(vectors, axis=1))
     if np.any(length > _LONGEST):
@@ -64,43 +75,65 @@ def lengths(path: Path | str, vectors: np.ndarray) -> np.ndarray:
         raise refusal(
             path,
             f"volume {volume} (counting from 0) has a vector of length "
-            f"{length[volume]:.4g}; check the columns, and give unit vectors",
+            f"{length[volume]:.4g}; check the columns, and give unit vectors{cure}",
         )
     return length
 
 
 def to_scheme(
-    path: Path | str, rows: Rows, b_delta: np.ndarray | float, *, always_scale: bool
+    path: Path | str, rows: Rows, b_delta: np.ndarray | float, meaning: Lengths
 ) -> Scheme:
-    """Check the rows, and settle the unit and vectors that are not of unit length.
-
-    `always_scale` is for a format which defines b as scaled by the squared length.
-    """
-    with naming(path, "correct the table"):
-        scheme = Scheme.from_arrays(rows.b, rows.vectors, b_delta)
-    length = lengths(path, rows.vectors * scheme.weighted[:, None])
-    aimed = length > 1e-6
-    odd = aimed & (np.abs(length - 1) > LENGTH_TOLERANCE)
-    if odd.any():
-        volume = np.argmax(odd)
-        fact = (
-            f"volume {volume} (counting from 0) has a vector of length "
-            f"{length[volume]:.3g}, not 1"
+    """Check the rows, and settle the unit and vectors that are not of unit length."""
+    b = rows.b
+    if meaning is Lengths.EXACT and (zero := without_vector(rows, b_delta)).any():
+        b = np.where(zero, 0, b)
+        message = (
+            f"volume {np.argmax(zero)} (counting from 0) and any other with a zero "
+            "vector is read as b=0, as MRtrix3 does; if it is a trace image, exclude it"
         )
-        b, squares = scheme.b[aimed], length[aimed] ** 2
-        if always_scale or _all_alike(b):
-            scheme = replace(scheme, b=scheme.b * np.where(aimed, length**2, 1))
-            action = "each b-value is scaled by its vector's squared length"
-        elif _all_alike(b / squares):
-            action = "the b-values already follow the lengths, and are kept"
-        else:
-            raise refusal(
-                path,
-                f"{fact}, and with several b-values it is unclear whether they allow "
-                "for that; give unit vectors and the true b-values",
-            )
-        warnings.warn(about(path, f"{fact}; {action}"), stacklevel=4)
+        warnings.warn(about(path, message), stacklevel=4)
+    with naming(path, "correct the table"):
+        scheme = Scheme.from_arrays(b, rows.vectors, b_delta)
+    if meaning is not Lengths.KEEP_B:
+        scheme = replace(scheme, b=scheme.b * _b_factors(path, rows, scheme, meaning))
     return in_s_per_mm2(path, scheme)
+
+
+def without_vector(rows: Rows, b_delta: np.ndarray | float) -> np.ndarray:
+    """True for each weighted volume whose shape needs a vector, and whose is 0."""
+    weighted = rows.b * b_unit(rows.b) > B0_THRESHOLD
+    return weighted & ~rows.vectors.any(axis=1) & (np.abs(b_delta) > SHAPE_TOLERANCE)
+
+
+def _b_factors(
+    path: Path | str, rows: Rows, scheme: Scheme, meaning: Lengths
+) -> np.ndarray | float:
+    """The factor on each b-value that the length of its vector stands for."""
+    length = lengths(path, rows.vectors * scheme.weighted[:, None], f", or {_KEEP_B}")
+    directed = length > 1e-6
+    squares = np.where(directed, length**2, 1)
+    odd = directed & (np.abs(length - 1) > LENGTH_TOLERANCE)
+    if not odd.any():  # six decimals leave a unit vector's length open to 1e-6
+        scaled = meaning is Lengths.EXACT and np.abs(squares - 1).max() > 1e-5
+        return squares if scaled else 1.0
+    fact = (
+        f"volume {np.argmax(odd)} (counting from 0) has a vector of length "
+        f"{length[np.argmax(odd)]:.3g}, not 1"
+    )
+    b = scheme.b[directed]
+    if meaning is not Lengths.UNSTATED or _all_alike(b):
+        action = f"each b-value is scaled by its vector's squared length; {_KEEP_B}"
+        warnings.warn(about(path, f"{fact}; {action}"), stacklevel=5)
+        return squares
+    if not _all_alike(b / squares[directed]):
+        raise refusal(
+            path,
+            f"{fact}, and with several b-values it is unclear whether they allow for "
+            f"that; give unit vectors and the true b-values, or {_KEEP_B}",
+        )
+    action = "the b-values already follow the lengths, and are kept"
+    warnings.warn(about(path, f"{fact}; {action}"), stacklevel=5)
+    return 1.0
 
 
 def _all_alike(values: np.ndarray) -> bool:

@@ -1,10 +1,12 @@
 """Siemens diffusion vector sets (.dvs): b is the console's b times length²."""
 
 import re
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from dipy_design.io._files import about
 from dipy_design.io._rows import LENGTH_TOLERANCE, Request, Rows
 from dipy_design.io._series import (
     Series,
@@ -22,16 +24,19 @@ _VECTOR = re.compile(
 _SETTING = re.compile(
     r"(coordinate\s*system|normali[sz]ation|comment)\s*=(.*)", re.IGNORECASE
 )
+_BRUKER = re.compile(r"\[\s*(shells|bvalue)\s*=", re.IGNORECASE)
 
 
 @dataclass
 class _Set:
     count: int | None = None
     normalisation: str | None = None
+    axes: str | None = None
     vectors: list[Line] = field(default_factory=list)
 
 
 def read(text: Text, request: Request) -> Rows:
+    refuse_bruker(text)
     sets = _sets(text)
     fitting = [s for s in sets if request.n_volumes in (None, s.count)]
     if len(fitting) != 1:
@@ -39,7 +44,25 @@ def read(text: Text, request: Request) -> Rows:
         raise no_such_set(text, "set", counts, request.n_volumes)
     vectors = text.numbers(fitting[0].vectors, width=3)
     _check_normalisation(text, fitting[0].normalisation, vectors)
+    if fitting[0].axes not in (None, "xyz"):
+        message = (
+            f"has CoordinateSystem = {str(fitting[0].axes)[:10]}, so its vectors "
+            "follow the slices and not the magnet; they are not turned, and a Siemens "
+            "file written from them says xyz, so correct that line in it"
+        )
+        warnings.warn(about(text.path, message), stacklevel=5)
     return from_scaled_vectors(text, vectors, request)
+
+
+def refuse_bruker(text: Text) -> None:
+    """Bruker's direction files look like these, but give b in another way."""
+    for line in text.lines:
+        if _BRUKER.search(line.text):
+            raise text.error(
+                "marks a Bruker direction file, which cannot be read; use the bval and "
+                "bvec that are converted with the scan",
+                line,
+            )
 
 
 def _sets(text: Text) -> list[_Set]:
@@ -65,6 +88,10 @@ def _sets(text: Text) -> list[_Set]:
                 if current.vectors and current.normalisation is not None:
                     sets.append(_Set())
                 sets[-1].normalisation = setting[2].strip().lower()
+            elif setting[1].lower().startswith("coordinate"):
+                if current.vectors and current.axes is not None:
+                    sets.append(_Set())
+                sets[-1].axes = setting[2].strip().lower()
         elif current != _Set():
             raise text.error(
                 "is neither a header line nor Vector[i] = ( x, y, z ); correct it, "

@@ -3,15 +3,17 @@
 import os
 import re
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import choice, positive, whole
-from dipy_design.core._scheme import SHAPES, parse_shapes
+from dipy_design.core._scheme import SAME_ECHO_TIME, SHAPES, parse_shapes
 from dipy_design.io import _camino, _fsl, _ge, _mddmri, _mrtrix, _philips, _siemens
 from dipy_design.io._export import console_notes, render, table_files
 from dipy_design.io._files import (
@@ -26,12 +28,46 @@ from dipy_design.io._files import (
 )
 from dipy_design.io._formats import FORMAT_FILES, format_of_text, is_matlab
 from dipy_design.io._nifti import geometry
-from dipy_design.io._rows import Request, Rows, to_scheme
+from dipy_design.io._rows import (
+    Lengths,
+    Request,
+    Rows,
+    in_ms,
+    to_scheme,
+    without_vector,
+)
 from dipy_design.io._text import MAX_VOLUMES, Text, read_bytes
 
 __all__ = ["FORMAT_FILES", "console_notes", "read_table", "table_files", "write_table"]
 
 Shapes = PathLike | float | None
+#: More weighted volumes without a vector than this share, and than one in each
+#: shell, are not trace images but a fault of the table.
+_MOST_TRACES = 0.1
+_ONE_FILE = (".b", ".dvs", ".scheme", ".scheme1", ".mat")
+
+
+class Table(NamedTuple):
+    """A table of N volumes, with what a GradientTable has no room for."""
+
+    path: Path
+    format: str
+    gtab: GradientTable
+    #: (N,) in seconds or ms, if the file states them.
+    echo_times: np.ndarray | None
+    #: True (N,) for the scanner's isotropic images, which stand in `gtab` as b=0.
+    traces: np.ndarray
+
+    def plain(self) -> GradientTable:
+        """The GradientTable, with a warning if it hides a change of echo time."""
+        times = np.zeros(1) if self.echo_times is None else in_ms(self.echo_times)
+        if np.ptp(times) > SAME_ECHO_TIME:
+            message = (
+                f"holds echo times from {times.min():g} to {times.max():g} ms, which "
+                "are not kept; the models need volumes of one echo time"
+            )
+            warnings.warn(about(self.path, message), stacklevel=3)
+        return self.gtab
 
 
 def read_table(
@@ -43,6 +79,8 @@ def read_table(
     b_max: float | None = None,
     n_volumes: int | None = None,
     image: Any = None,
+    keep_b: bool = False,
+    shells: Sequence[float] | None = None,
 ) -> GradientTable:
     """Read a gradient table written by a scanner or another tool.
 
@@ -72,6 +110,10 @@ def read_table(
         The scan. If it is 4-D it gives `n_volumes`. Its affine turns MRtrix's
         vectors from the scanner's axes to FSL's image axes; without it they
         stay in the scanner's axes. Other formats' vectors are never turned.
+    keep_b : bool, optional
+        Take the b-values as they stand, whatever the lengths of the vectors.
+    shells : sequence of float, optional
+        For rows of shell number, x, y, z: each shell's b-value in s/mm².
 
     Returns
     -------
@@ -86,10 +128,38 @@ def read_table(
     OSError
         If a file cannot be read.
     """
+    table = load_table(
+        path,
+        bvec,
+        bdelta=bdelta,
+        format=format,
+        b_max=b_max,
+        n_volumes=n_volumes,
+        image=image,
+        keep_b=keep_b,
+        shells=shells,
+    )
+    return table.plain()
+
+
+def load_table(
+    path: PathLike,
+    bvec: PathLike | None = None,
+    *,
+    bdelta: Shapes = None,
+    format: str | None = None,
+    b_max: float | None = None,
+    n_volumes: int | None = None,
+    image: Any = None,
+    keep_b: bool = False,
+    shells: Sequence[float] | None = None,
+    find_traces: bool = False,
+) -> Table:
+    """`read_table`, with all that the file says. Traces are refused unless sought."""
     path = as_path("the table", path)
     format = None if format is None else choice("format", format, FORMAT_FILES)
     affine, in_image = geometry(image)
-    request = _request(path, b_max, n_volumes, in_image)
+    request = _request(path, b_max, n_volumes, in_image)._replace(shells=shells)
     second = _second_file(path, bvec)
     if second and format not in (None, "fsl"):
         raise _one_file(path, format, second)
@@ -99,14 +169,18 @@ def read_table(
             raise _one_file(path, "mddmri", second)
         if bdelta is not None:
             raise refusal(path, "holds its own b-tensors; leave bdelta out")
-        scheme = _mddmri.read(path, content)
+        scheme, echo_times = _mddmri.read(path, content)
         _check_count(path, len(scheme), request)
-        return scheme.to_gtab(btens=True)
+        _check_options(path, "mddmri", keep_b, shells)
+        no_traces = np.zeros(len(scheme), dtype=bool)
+        return Table(path, "mddmri", scheme.to_gtab(btens=True), echo_times, no_traces)
 
     text = Text.parse(path, content)
+    stated = format is not None or path.suffix.lower() == ".b"
     if format is None:
         plain = second and path.suffix.lower() in ("", ".txt", ".dat", ".csv")
         format = "fsl" if plain else format_of_text(text)
+    _check_options(path, format, keep_b, shells)
     source = str(path)
     if format == "fsl":
         second = second or _fsl.find_bvec(text)
@@ -119,10 +193,49 @@ def read_table(
         rows = _read_one_file(text, format, request, affine)
     _check_count(path, len(rows.b), request)
     shapes = _shapes(path, bdelta, rows)
-    scheme = to_scheme(
-        source, rows, 1.0 if shapes is None else shapes, always_scale=format == "mrtrix"
-    )
-    return scheme.to_gtab(btens=shapes is not None)
+    b_delta = 1.0 if shapes is None else shapes
+    meaning = Lengths.UNSTATED
+    if keep_b:
+        meaning = Lengths.KEEP_B
+    elif format == "mrtrix":
+        meaning = Lengths.EXACT if stated else Lengths.SCALE
+    traces = np.zeros(len(rows.b), dtype=bool)
+    if find_traces and meaning is not Lengths.EXACT:
+        traces = _traces(rows, b_delta)
+    scheme = to_scheme(source, replace(rows, b=rows.b * ~traces), b_delta, meaning)
+    gtab = scheme.to_gtab(btens=shapes is not None)
+    return Table(path, format, gtab, rows.echo_times, traces)
+
+
+def companions(
+    path: PathLike, bvec: PathLike | None, bdelta: Shapes
+) -> dict[str, Path]:
+    """The files beside a table that are read with it, though no one names them."""
+    path = as_path("the table", path)
+    wanted = {"bvec": _second_file(path, bvec) is None, "bdelta": bdelta is None}
+    if wanted["bvec"] and path.suffix.lower() in _ONE_FILE:
+        return {}
+    found = {kind: _fsl.sibling(path, kind) for kind in wanted if wanted[kind]}
+    return {kind: file for kind, file in found.items() if file}
+
+
+def _traces(rows: Rows, b_delta: np.ndarray | float) -> np.ndarray:
+    """A scanner's trace image has its shell's b-value and a zero vector."""
+    traces = without_vector(rows, b_delta)
+    directed = rows.b[rows.vectors.any(axis=1)]
+    in_a_shell = all(np.isclose(b, directed, rtol=0.05).any() for b in rows.b[traces])
+    most = max(_MOST_TRACES * len(traces), len(np.unique(rows.b[traces])))
+    return traces & (in_a_shell and traces.sum() <= most)
+
+
+def _check_options(
+    path: Path, format: str, keep_b: bool, shells: Sequence[float] | None
+) -> None:
+    if shells is not None and format not in ("mrtrix", "philips"):
+        raise refusal(path, "has no rows of shell number, x, y, z; leave shells out")
+    if keep_b and format in ("siemens", "ge", "mddmri"):
+        message = f"keep_b has no effect on a table in the format {format}"
+        warnings.warn(about(path, message), stacklevel=4)
 
 
 def _request(
@@ -158,11 +271,11 @@ def _read_one_file(
     text: Text, format: str, request: Request, affine: np.ndarray | None
 ) -> Rows:
     if format == "mrtrix":
-        return _mrtrix.read(text, affine)
+        return _mrtrix.read(text, affine, request.shells)
     if format == "camino":
         return _camino.read(text)
     if format == "philips":
-        rows = _philips.read(text)
+        rows = _philips.read(text, request)
     else:
         rows = (_siemens if format == "siemens" else _ge).read(text, request)
     if affine is not None:
@@ -186,7 +299,7 @@ def _check_count(path: Path, count: int, request: Request) -> None:
         )
 
 
-def _shapes(path: Path, bdelta: Shapes, rows: Rows) -> np.ndarray | None:
+def _shapes(path: Path, bdelta: Shapes | np.ndarray, rows: Rows) -> np.ndarray | None:
     """b_delta for one or all volumes, or None if nothing states it."""
     if bdelta is None:
         hint = re.search(r"(?<![A-Za-z])[PS]TE(?![A-Za-z])", path.name)
@@ -196,7 +309,9 @@ def _shapes(path: Path, bdelta: Shapes, rows: Rows) -> np.ndarray | None:
         bdelta = rows.b_delta
         if bdelta is None:
             return None
-    if isinstance(bdelta, Real) or (isinstance(bdelta, str) and _is_shape(bdelta)):
+    if isinstance(bdelta, Real | np.ndarray) or (
+        isinstance(bdelta, str) and _is_shape(bdelta)
+    ):
         with naming(path, "correct bdelta"):
             return parse_shapes(np.asarray(bdelta))
     file = as_path("bdelta", bdelta)

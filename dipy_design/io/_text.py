@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -142,11 +142,21 @@ class Text:
         """
         lines = self.body() if lines is None else lines
         rows = self._cells(lines)
+        return self.values(lines, rows, words or {}, width)
+
+    def values(
+        self,
+        lines: Sequence[Line],
+        rows: list[list[str]],
+        words: dict[str, float],
+        width: int | None = None,
+    ) -> np.ndarray:
+        """The numbers in `rows`, which are cells of `lines`."""
         width = width or len(rows[0])
         values = []
         for line, row in zip(lines, rows, strict=True):
             for cell in row:
-                value = _value(cell, words or {})
+                value = _value(cell, words)
                 if value is None:
                     raise self.error(
                         f"has {cell[:24]!r} where a number should be; correct it, or "
@@ -160,13 +170,12 @@ class Text:
                     "value, decimal commas or a file cut short",
                     line,
                 )
-        # In rows of x y z b, only b can be in the thousands.
-        self._refuse_thousands(
-            [row[3] for row in rows]
-            if width == 4 and len(rows) > 1
-            else [cell for row in rows for cell in row]
-        )
         return np.reshape(values, (len(rows), width))
+
+    def check_b_values(self, where: Any = np.s_[:]) -> None:
+        """`refuse_thousands` for the b-values, which lie at `where` in `numbers`."""
+        cells = np.array(self._cells(self.body()), dtype=object)
+        self.refuse_thousands(list(cells[where].ravel()))
 
     def _cells(self, lines: Sequence[Line]) -> list[list[str]]:
         """Split lines into cells, in which any comma left is a decimal comma."""
@@ -198,17 +207,21 @@ class Text:
             raise self.error(_TOO_LONG)
         return [[cell.replace("\0", ",") for cell in row] for row in rows]
 
-    def _refuse_thousands(self, cells: list[str]) -> None:
+    def refuse_thousands(self, b_values: list[str]) -> None:
         """Refuse "700 1,200" and "700 1.200", which may mean 1200 or 1.2."""
-        marked = [cell for cell in cells if "," in cell or "." in cell]
-        if not marked or not all(_THOUSANDS.fullmatch(cell) for cell in marked):
+        suspects = [cell for cell in b_values if _THOUSANDS.fullmatch(cell)]
+        if not suspects:
             return
-        whole = max((float(cell) for cell in cells if cell.isdigit()), default=0)
-        # A program that pads 1.2 to 1.200 would have padded 5 too.
-        padded = all(cell.endswith("0") for cell in marked)
-        if (2 if padded else 50) <= whole < 1000:
+        # A program that writes three decimals does so for every number.
+        alike = re.compile(rf"\d+[{suspects[0][-4]}]\d{{3}}")
+        others = [
+            _value(cell, {}) or 0 for cell in b_values if not alike.fullmatch(cell)
+        ]
+        largest = np.nanmax([0, *others])
+        padded = all(cell.endswith("0") for cell in suspects)
+        if largest < 1000 and (largest >= 50 or padded and largest not in (0, 1)):
             raise self.error(
-                f"{marked[0]!r} may hold a thousands separator or a decimal mark; "
+                f"{suspects[0]!r} may hold a thousands separator or a decimal mark; "
                 "write the numbers without thousands separators"
             )
 

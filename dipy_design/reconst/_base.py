@@ -102,7 +102,7 @@ class Fit(ReconstFit):
         if np.shape(data) != shape:
             raise ValueError(f"the data have shape {np.shape(data)}, not {shape}")
         out = np.zeros(image.shape, np.float32 if image.dtype == np.float32 else float)
-        fits = self if self.shape else self[np.newaxis]
+        fits: Any = self if self.shape else self[np.newaxis]
         fitted = fits.S0_hat > 0
         if fitted.any():
             voxels = Voxels(image, fitted, shape[-1])

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._scheme import Scheme
+from dipy_design.core._words import counted
 from dipy_design.design import Design, TissuePrior
 from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._html import Html, aside, bullets, cards, join, picture, table, tag
 from dipy_design.viz._labels import (
     DIFFUSIVITY_UNIT,
     METRICS,
-    counted,
     display_scale,
     number,
     symbol,

@@ -41,11 +41,6 @@ def number(value: float) -> str:
     return f"{value:.0f}" if 99.95 <= abs(value) < 1e6 else f"{value:#.3g}"
 
 
-def counted(count: int, noun: str) -> str:
-    """For example "1 volume" or "2 volumes"."""
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
 def numbered(names: Iterable[str]) -> list[str]:
     """Several names are numbered, which tells them apart when they are cut short."""
     names = list(names)

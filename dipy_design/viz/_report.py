@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
+from dipy_design.core._words import counted
 from dipy_design.design import Design, KOptimalDesign, SignalDeviation, TissuePrior
 from dipy_design.viz import _design_sections as sections
 from dipy_design.viz._citations import CITATIONS
@@ -21,7 +22,7 @@ from dipy_design.viz._html import (
     tag,
 )
 from dipy_design.viz._k_optimal import NAMES, plot_trade, plot_variance
-from dipy_design.viz._labels import counted, number, numbered
+from dipy_design.viz._labels import number, numbered
 from dipy_design.viz._precision import plot_scan_length
 
 #: Protocols whose shells and directions are drawn; the rest have only tables.

@@ -8,6 +8,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._scheme import Scheme
+from dipy_design.core._words import counted
 from dipy_design.viz._canvas import (
     COLOURS,
     FONT,
@@ -17,7 +18,6 @@ from dipy_design.viz._canvas import (
     legend,
     panels,
 )
-from dipy_design.viz._labels import counted
 from dipy_design.viz._shells import Band, bands
 from dipy_design.viz._sphere import draw_disc, draw_vectors
 

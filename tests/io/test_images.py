@@ -206,9 +206,11 @@ def test_series(tmp_path, dwi, table):
     assert scan.data.dtype == np.float32 and scan.data.flags.f_contiguous
     values = np.linalg.eigvalsh(scan.gtab.btens[[1, 7]])
     assert_allclose(values, [[0, 0, 700], [0, 350, 350]], atol=1e-6)
-    write_image(other, DATA * 1.3)
-    with pytest.warns(UserWarning, match="planar.nii: its b=0 signal is 1.30 times"):
-        load_series(series, None)
+    scan = load_series(series, None, exclude=[1, 9, 15])
+    assert list(scan.volumes) == [0, *range(2, 9), *range(10, 15)]
+    assert_array_equal(scan.data, both[..., scan.volumes])
+    with refused(dwi, "no volume 16 to exclude"):
+        load_series(series, None, exclude=[16])
     write_image(other, DATA, AFFINE + np.eye(4, k=3))
     with refused(other, "another grid than .*dwi"):
         load_series(series, None)

@@ -231,7 +231,7 @@ comment = two
 vector[0]=(0,0,0)
 vector[1]=(0.5,0,0)
 Normalisation = none
-CoordinateSystem = prs
+CoordinateSystem = xyz
 [directions=3]
 Vector[0] = ( 1, 0, 0 )  # first
 Vector[1] = ( 0, 1, 0 )
@@ -273,7 +273,8 @@ def test_damaged_siemens(tmp_path, old, new, match):
 
 def test_ge_blocks(tmp_path):
     path = made(tmp_path, "tensor9.dat", "2\n1 0 0\n0 1 0\n3\n" + "0 0 0.5\n" * 3)
-    assert list(read_table(path, b_max=800, n_volumes=3).bvals) == [200] * 3
+    with pytest.warns(UserWarning, match="block 3 is used, but .* has block 2"):
+        assert list(read_table(path, b_max=800, n_volumes=3).bvals) == [200] * 3
     assert list(read_table(path, b_max=800, n_volumes=4).bvals) == [0] + [200] * 3
     image = nib.Nifti1Image(np.ones((1, 1, 1, 3)), AFFINE)
     with pytest.warns(UserWarning) as caught:
@@ -290,7 +291,7 @@ def test_ge_blocks(tmp_path):
         ("t.b", "0 0 0 0\n1000 1 0 0", "b in the first column"),
         ("t.b", "O 0 0 0\n1 0 0 1000", "line 1 has 'O'"),
         ("t.b", "#DIV/0!,0,0,0\n1,0,0,1000", "line 1 has '#DIV/0!'"),
-        ("t.b", "y x z b\n1 0 0 1000", "order x y z b"),
+        ("t.b", "y x z\n1 0 0 1000", "order x y z b"),
         ("t.scheme", "1 0 0 1e9", "no version"),
         ("t.scheme", "VERSION: STEJSKALTANNER\n1 0 0 .05 .01 .04 .1", "impossible"),
         ("t.scheme", "VERSION: STEJSKALTANNER\n1 0 0 50 40 10 90", "units"),

@@ -70,7 +70,11 @@ def test_ge_file_gives_the_table_of_its_scan(tables):
 
 def test_ge_stock_file(tables):
     file = tables / "ge/tensor521.dat"
-    gtab = read_table(file, b_max=2000, n_volumes=104)
+    with pytest.warns(UserWarning, match="block 104 is used"):
+        gtab = read_table(file, b_max=2000, n_volumes=104)
+    with pytest.warns(UserWarning, match="block 104 is used"):  # 105 is a stock block
+        scan = read_table(file, b_max=2000, n_volumes=105)
+    assert_array_equal(scan.bvals, [0, *gtab.bvals])
     b, counts = np.unique(gtab.bvals.round(-1), return_counts=True)
     assert list(b) == [0, 1000, 2000] and list(counts) == [4, 50, 50]
     with refused(file, r"blocks of 6, 7, 8, \.\.\., 300 vectors; choose"):
