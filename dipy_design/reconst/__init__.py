@@ -1,4 +1,4 @@
-"""Models that fit a scan, as DIPY's do."""
+"""Models that fit a scan, as DIPY's do, and the checks of a scan."""
 
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from dipy_design.reconst._kurtosis_fit import KurtosisFit
     from dipy_design.reconst._prior import ShrinkagePrior
     from dipy_design.reconst._qti_fit import IwllsQtiFit
+    from dipy_design.reconst._quality._check import ScanCheck, check_scan
+    from dipy_design.reconst._quality._finding import Finding
 
 __all__ = [
     "AisDkiModel",
@@ -24,12 +26,15 @@ __all__ = [
     "DirectionalAisModel",
     "DkiFweFit",
     "DkiFweModel",
+    "Finding",
     "HotFit",
     "HotModel",
     "IwllsQtiFit",
     "IwllsQtiModel",
     "KurtosisFit",
+    "ScanCheck",
     "ShrinkagePrior",
+    "check_scan",
 ]
 _MODULES = {
     "AisDkiModel": "_ais_dki",
@@ -37,11 +42,14 @@ _MODULES = {
     "DirectionalAisModel": "_directional_ais",
     "DkiFweFit": "_dki_fwe_fit",
     "DkiFweModel": "_dki_fwe",
+    "Finding": "_quality._finding",
     "HotFit": "_hot",
     "HotModel": "_hot",
     "IwllsQtiFit": "_qti_fit",
     "IwllsQtiModel": "_iwlls_qti",
     "KurtosisFit": "_kurtosis_fit",
+    "ScanCheck": "_quality._check",
     "ShrinkagePrior": "_prior",
+    "check_scan": "_quality._check",
 }
 __getattr__ = lazy_names(__name__, _MODULES)

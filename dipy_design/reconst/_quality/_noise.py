@@ -1,0 +1,66 @@
+"""A smooth map of the noise level, from the residuals of the weighted volumes.
+
+The b=0 volumes take no part: pulsation and motion make them scatter up to twice as
+much as noise does.
+"""
+
+import numpy as np
+
+#: Magnitudes scatter less than sigma unless they are this many sigmas above 0.
+_CLEAR = 2.5
+#: A residual beyond this many sigmas is an outlier, and counts as if it were there.
+_WILD = 3.5
+#: A voxel needs this many degrees of freedom.
+_LEAST_FREEDOM = 2
+#: The Gaussian's standard deviation, in spacings of the voxels that are measured.
+_WIDTH = 2.0
+
+
+def voxel_variances(
+    values: np.ndarray, fitted: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The noise variance, and its degrees of freedom (2, n), of voxels (n, N).
+
+    `free` (N,) is 1 minus each volume's leverage, or 0 for a volume to ignore.
+    """
+    columns = free > 0.1
+    if not columns.any():
+        return np.zeros((2, len(values)))
+    fitted, free = fitted[:, columns], free[columns].astype(np.float32)
+    squares = (values[:, columns] - fitted) ** 2
+    used = np.isfinite(squares)
+    squares[~used] = 0
+    for _ in range(3):
+        freedom = used @ free
+        variance = np.einsum("ij,ij->i", squares, used) / np.maximum(freedom, 1e-9)
+        np.minimum(squares, _WILD**2 * variance[:, None], out=squares)
+        clear = used & (fitted > _CLEAR * np.sqrt(variance)[:, None])
+        used = np.where((clear @ free >= 2 * _LEAST_FREEDOM)[:, None], clear, used)
+    return np.array([variance, freedom])
+
+
+def smooth_sigma(
+    mask: np.ndarray, index: np.ndarray, variance: np.ndarray, freedom: np.ndarray
+) -> np.ndarray:
+    """Sigma in the `mask`, from the voxels at the flat `index`; 0 if none tells it.
+
+    Logarithms are averaged, so that a few voxels with artefacts do not rule.
+    """
+    from scipy.ndimage import gaussian_filter
+    from scipy.special import digamma
+
+    known = (freedom >= _LEAST_FREEDOM) & (variance > 0) & np.isfinite(variance)
+    if not known.any():
+        return np.zeros(mask.shape, dtype=np.float32)
+    half = freedom[known] / 2
+    logs = np.log(variance[known]) - (digamma(half) - np.log(half))  # χ²'s mean log
+    # Where no measured voxel is near, the mean of all takes over.
+    mean = np.average(logs, weights=half)
+    sums = np.zeros((2, *mask.shape), dtype=np.float32)
+    if mask.ndim > 1:  # a list of voxels has no neighbours
+        sums.reshape(2, -1)[:, index[known]] = half * (logs - mean), half
+        width = _WIDTH * (mask.sum() / known.sum()) ** (1 / 3)
+        axes = [k + 1 for k, size in enumerate(mask.shape) if size > 1]
+        sums = gaussian_filter(sums, width, mode="constant", truncate=2.5, axes=axes)
+    local = sums[0] / (sums[1] + 1e-3 * sums[1].max() + 1e-30)
+    return (mask * np.exp((mean + local) / 2)).astype(np.float32)

@@ -1,0 +1,105 @@
+"""Slices of single volumes that have dropped out, as motion makes them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_design.core._words import by_number, counted
+from dipy_design.reconst._quality._finding import Finding
+from dipy_design.reconst._quality._noise import voxel_variances
+from dipy_design.reconst._quality._reference import Reference
+from dipy_design.reconst._quality._robust import column_medians, scatter
+
+#: A slice has dropped out if it has less than this share of its fitted signal, by
+#: this many standard errors.
+DARK, _CERTAIN = 0.8, 5.0
+#: Near the noise floor a fit can be that far off, so the loss must also be this share
+#: of the signal at b=0.
+_LEAST_LOSS = 0.02
+#: A slice needs this many voxels to be judged.
+_LEAST_VOXELS = 6
+#: A volume that all but decides its own fit cannot be judged.
+_MOST_LEVERAGE = 0.9
+#: The others must stay a clear majority.
+_MOST_SHARE = 1 / 3
+
+
+class Slice(NamedTuple):
+    """What the residuals of n voxels of one slice show."""
+
+    #: The median (N,) of measured over fitted signal, with dropouts not in the fit.
+    ratios: np.ndarray
+    dropped: np.ndarray
+    #: Each voxel's noise variance and its degrees of freedom (2, n).
+    variances: np.ndarray
+
+
+def examine_slice(
+    values: np.ndarray, reference: Reference, weighted: np.ndarray
+) -> Slice:
+    """Leave out the darkest volume of `values` (n, N) until none is dark.
+
+    One dropout bends the fit, and makes sound volumes seem dark or bright. So the
+    rest is fitted again each time, and any volume that then fits is taken back.
+    """
+    dropped = np.zeros(values.shape[1], dtype=bool)
+    if not len(values):
+        return Slice(np.full(len(dropped), np.nan), dropped, np.zeros((2, 0)))
+    taken_back = dropped.copy()
+    while True:  # a volume is dropped once at most, and taken back once at most
+        fitted = reference.predict(np.where(dropped, np.nan, values))
+        ratios, errors = column_medians(values / fitted)
+        typical = np.nan_to_num(column_medians(fitted[:: 1 + len(fitted) // 32])[0])
+        free = 1 - reference.leverage(typical * ~dropped)
+        if len(values) < _LEAST_VOXELS or not typical.any():
+            break
+        testable = (free > 1 - _MOST_LEVERAGE) & np.isfinite(ratios)
+        # The noise is the same in all volumes, and few voxels can hide it by chance.
+        error = np.nanmedian(errors * typical)
+        errors = np.fmax(errors, error / typical)
+        scores = np.where(testable, (ratios - 1) / np.fmax(errors, 1e-3), 0)
+        # Neighbouring voxels share their errors, so the volumes tell the true scale.
+        scores /= max(scatter(scores[testable & ~dropped]), 1)
+        # This is the ratio that a volume would have if it were not in the fit.
+        alone = np.maximum(np.nan_to_num(ratios), 0) ** (1 / np.maximum(free, 0.01))
+        dark = (alone < DARK) & (scores < -_CERTAIN) & ~dropped & ~taken_back
+        dark &= typical > error * np.sqrt(len(values))  # which is 1.25 sigma
+        dark &= (1 - alone) * typical > _LEAST_LOSS * typical.max()
+        if dark.any() and dropped.mean() < _MOST_SHARE:
+            dropped[np.argmin(np.where(dark, scores, 0))] = True
+        elif (sound := dropped & ~(ratios < DARK + 0.05)).any():
+            dropped, taken_back = dropped & ~sound, taken_back | sound
+        else:
+            break
+    usable = np.where(weighted & ~dropped, free, 0)
+    return Slice(ratios, dropped, voxel_variances(values, fitted, usable))
+
+
+def outliers_of(slices: list[Slice]) -> np.ndarray:
+    """True (n_slices, N) for each dropout.
+
+    A volume that is dark in most slices is left out of those too that are too small
+    or too noisy to be sure of, if they are dark at all.
+    """
+    dropped = np.array([one.dropped for one in slices])
+    ratios = np.array([one.ratios for one in slices])
+    whole = dropped.sum(axis=0) > np.isfinite(ratios).sum(axis=0) / 2
+    return dropped | (whole & (ratios < 0.95))
+
+
+def dropouts(outliers: np.ndarray, numbers: np.ndarray) -> Finding:
+    """What to say of `outliers` (n_slices, N) in the volumes of these `numbers`."""
+    slices, volumes = np.nonzero(outliers)
+    fact = (
+        f"signal has dropped out in {counted(len(slices), 'slice')} "
+        f"({by_number('slice', slices)} of {by_number('volume', numbers[volumes])}, "
+        "counting from 0)"
+    )
+    return Finding("dropouts", fact, "--outliers slices leaves them out")
+
+
+def slice_weights(outliers: np.ndarray, slice_axis: int | None) -> np.ndarray:
+    """False for `outliers` (n_slices, N), with an image's axes or else (N,)."""
+    if slice_axis is None:
+        return ~outliers[0]
+    return np.expand_dims(~outliers, tuple({0, 1, 2} - {slice_axis}))
