@@ -34,10 +34,10 @@ def imported_parts(path):
 
 
 def test_imports_run_one_way():
-    paths = list(ROOT.glob("*/*.py"))
+    paths = list(ROOT.glob("*/**/*.py"))
     assert len(paths) > 50
     for path in paths:
-        own = path.parent.name
+        own = path.relative_to(ROOT).parts[0]
         for other in set(imported_parts(path)) - {own, "__version__"}:
             assert LEVEL[other] < LEVEL[own], f"{own}/{path.name} imports {other}"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -211,8 +212,7 @@ class TissuePrior:
     ) -> TissuePrior:
         rotations = random_rotations(len(tissue), rng)
         if isinstance(signal, DkiFwe) and tissue.f is None:
-            if len(f_range) != 2 or not 0 <= f_range[0] <= f_range[1] <= 1:
-                raise ValueError(f"f_range must rise within 0 to 1, not {f_range}")
+            check_f_range(f_range)
             tissue = replace(tissue, f=rng.uniform(*f_range, len(tissue)))
         b_repair = signal.defaults.b_repair
         if b_max is not None:
@@ -282,6 +282,11 @@ def repaired(
 def repair_floor(md: np.ndarray) -> float:
     """Poot's floor, lowered for slow tissue such as fixed brain."""
     return min(_FLOOR, 0.4 * float(np.median(md)))
+
+
+def check_f_range(f_range: Sequence[float]) -> None:
+    if len(f_range) != 2 or not 0 <= f_range[0] <= f_range[1] <= 1:
+        raise ValueError(f"f_range must rise within 0 to 1, not {tuple(f_range)}")
 
 
 def _sample_count(n_samples: int) -> int:

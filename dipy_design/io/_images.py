@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import nibabel as nib
@@ -27,8 +28,8 @@ from dipy_design.io._files import (
 )
 from dipy_design.io._nifti import Nifti, allocate, gzipped
 from dipy_design.io._rows import in_ms
-from dipy_design.io._sidecars import read_sidecar
-from dipy_design.io._tables import Shapes, load_table
+from dipy_design.io._sidecars import read_sidecar, sidecar_of
+from dipy_design.io._tables import Shapes, companions, load_table
 from dipy_design.io._text import MAX_VOLUMES
 
 __all__ = ["Scan", "expand", "load_like", "load_scan", "load_series", "save_map"]
@@ -163,6 +164,13 @@ def load_series(
         echo_times=np.unique(np.concatenate([part.echo_times for part in parts])),
         slice_axis=parts[0].slice_axis,
     )
+
+
+def unnamed_files(
+    dwi: PathLike, bval: PathLike, bvec: PathLike | None, bdelta: Shapes
+) -> dict[str, Path]:
+    """The files that are read with a series if they exist, without being named."""
+    return {"json": sidecar_of(dwi), **companions(bval, bvec, bdelta)}
 
 
 def _open_part(

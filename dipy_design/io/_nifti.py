@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -210,6 +211,16 @@ def _load_header(path: Path) -> Any:
             "arguments, or convert it to .nii or .nii.gz",
         )
     return image
+
+
+def other_half(path: PathLike) -> Path | None:
+    """The .img of a .hdr, or the reverse; None for any other file."""
+    name = Path(path).name
+    match = re.search(r"\.(hdr|img|HDR|IMG)(?=(\.gz)?$)", name)
+    if match is None:
+        return None
+    other = {"hdr": "img", "img": "hdr", "HDR": "IMG", "IMG": "HDR"}[match[1]]
+    return Path(path).with_name(name[: match.start(1)] + other + name[match.end() :])
 
 
 def _checked_affine(name: PathLike, affine: Any) -> np.ndarray:

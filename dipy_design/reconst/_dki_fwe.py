@@ -25,9 +25,9 @@ from dipy_design.reconst._likelihood import (
 from dipy_design.reconst._prior import ShrinkagePrior
 from dipy_design.reconst._region_fit import check_size, fit_region
 from dipy_design.signals._dki import Dki
-from dipy_design.signals._dki_fwe import WATER, DkiFwe
+from dipy_design.signals._dki_fwe import WATER, DkiFwe, check_diso
 
-_METHODS = ("NLS", "ML", "MAP", "BSP")
+METHODS = ("NLS", "ML", "MAP", "BSP")
 _CHUNK = 1024
 _SIGMA_VOXELS = 1000
 #: A shell tells water from tissue if it leaves this much of the water's signal.
@@ -87,16 +87,12 @@ class DkiFweModel(Model):
         num_threads: int | None = None,
     ) -> None:
         super().__init__(gtab, num_threads)
-        self.fit_method = choice("fit_method", fit_method, _METHODS)
+        self.fit_method = choice("fit_method", fit_method, METHODS)
         self.noise = choice("noise model", noise, NOISE_MODELS)
         if sigma is not None and np.ndim(sigma) == 0:
             sigma = positive("sigma", np.asarray(sigma).item())
         self.sigma, self.free_water = sigma, bool(free_water)
-        self.diso = positive("diso", diso)
-        if not 1e-5 <= diso <= 2e-2:
-            raise ValueError(
-                f"diso is in mm²/s (3e-3 at body temperature), not {diso:g}"
-            )
+        self.diso = check_diso(diso)
         self.n_burn = whole("n_burn", n_burn)
         self.n_samples = whole("n_samples", n_samples, 4)
         generator(rng)

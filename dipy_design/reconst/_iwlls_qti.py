@@ -19,7 +19,7 @@ from dipy_design.signals._base import Constraints
 from dipy_design.signals._qti import CONSTRAINTS, E_BULK, E_SHEAR, C, D, Invariants, Qti
 
 _DIRECTIONAL = ("d_positive", "c_positive", "decay")
-_METHODS = {
+METHODS = {
     "LLS": (),
     "WLLS": (),
     "IWLLS": (),
@@ -89,7 +89,7 @@ class IwllsQtiModel(Model):
         num_threads: int | None = None,
     ) -> None:
         super().__init__(gtab, num_threads)
-        self.fit_method = choice("fit_method", fit_method, _METHODS)
+        self.fit_method = choice("fit_method", fit_method, METHODS)
         self.n_reweights = whole("n_reweights", n_reweights, 1, 100)
         listed = [constraints] if isinstance(constraints, str) else constraints
         self.constraints = tuple(
@@ -112,7 +112,7 @@ class IwllsQtiModel(Model):
         self.rank = signal.n_params - signal.null_space(scheme).shape[1]
         self._solver = LeastSquares.of(signal, scheme)
 
-        names = {*_METHODS[self.fit_method], *self.constraints}
+        names = {*METHODS[self.fit_method], *self.constraints}
         if min_mk_i is not None:
             names = names - {"mk_i"} if min_mk_i < 0 else names | {"mk_i"}
         first = signal.constraints(names, scheme.b_max)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dipy_design.core._checks import positive
 from dipy_design.core._scheme import Scheme
 from dipy_design.signals._base import Defaults, Metric, complex_step
 from dipy_design.signals._dki import Dki, V
@@ -17,6 +18,13 @@ from dipy_design.signals._tissue import Tissue
 WATER = 22
 #: The paper's bound on the size of logit f.
 LOGIT_LIMIT = 7.6
+
+
+def check_diso(diso: float) -> float:
+    """`diso`, if it is a diffusivity of a liquid in mm²/s."""
+    if not 1e-5 <= positive("diso", diso) <= 2e-2:
+        raise ValueError(f"diso is in mm²/s (3e-3 at body temperature), not {diso:g}")
+    return float(diso)
 
 
 def water_fraction(theta: np.ndarray) -> np.ndarray:

@@ -118,6 +118,12 @@ def picture(figure: Figure, alt: str, caption: str) -> Html:
     return tag("figure", tag("div", *images), tag("figcaption", caption))
 
 
+def png(content: bytes, alt: str) -> Html:
+    """A whole PNG file, as wide as the page allows."""
+    source = f"data:image/png;base64,{b64encode(content).decode()}"
+    return tag("figure", Html(f'<img alt="{_escape(alt)}" src="{source}">'))
+
+
 def page(title: str, *parts: str) -> str:
     """The whole document."""
     footer = tag("footer", f"Made by dipy_design {__version__}.")

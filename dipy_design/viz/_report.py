@@ -1,14 +1,12 @@
 """Reports, each the text of one HTML page that needs no other file."""
 
-from collections.abc import Iterable, Mapping, Sequence
-
-import numpy as np
+from collections.abc import Mapping, Sequence
 
 from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
 from dipy_design.core._words import counted
 from dipy_design.design import Design, KOptimalDesign, SignalDeviation, TissuePrior
 from dipy_design.viz import _design_sections as sections
-from dipy_design.viz._citations import CITATIONS
+from dipy_design.viz._closing import closing
 from dipy_design.viz._html import (
     Html,
     aside,
@@ -82,7 +80,7 @@ def design_report(
         after,
         _console(console),
         section("Assumptions", sections.assumptions(prior, snr, noise)),
-        _closing(options, prior._signal.citations),
+        closing(options, prior._signal.citations),
     )
 
 
@@ -144,7 +142,7 @@ def kopt_report(
         _deviations(deviations) if deviations else "",
         _console(console),
         section("Assumptions", bullets(assumptions)),
-        _closing(options, ["alipoor"]),
+        closing(options, ["alipoor"]),
     )
 
 
@@ -208,21 +206,3 @@ def _console(console: Mapping[str, Sequence[str]] | None) -> str:
         if lines
     ]
     return section("At the console", *parts) if parts else ""
-
-
-def _closing(options: Mapping[str, object], citations: Iterable[str]) -> Html:
-    """The options, and what to cite."""
-    rows = [[name, _option(value)] for name, value in options.items()]
-    references = [CITATIONS[key] for key in dict.fromkeys([*citations, "dipy"])]
-    return join(
-        section("Options", table(["Option", "Value"], rows, "text")) if rows else "",
-        section("What to cite", bullets(references)),
-    )
-
-
-def _option(value: object) -> str:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_option, value))
-    return "not set" if value is None else str(value)

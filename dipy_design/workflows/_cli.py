@@ -50,9 +50,10 @@ def _parse(flow: Any, argv: Sequence[str] | None) -> dict[str, Any]:
     parameters = inspect.signature(flow.run).parameters
     for name, value in options.items():
         if value in (None, ["None"]):  # DIPY's parser reads "none" so
-            if name != "mask_files" and parameters[name].default is not None:
+            options[name] = "none" if name == "outliers" else None
+            needed = name != "mask_files" and parameters[name].default is not None
+            if needed and options[name] is None:
                 parser.error(f"{name} needs a value, and cannot be none")
-            options[name] = None
     return options
 
 

@@ -1,12 +1,63 @@
 """``dipy_design_convert``."""
 
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
+from typing import Annotated
 
-from dipy_design.io import read_table, write_table
+from dipy_design.io import write_table
 from dipy_design.io._export import render
 from dipy_design.io._outputs import staged
-from dipy_design.io._tables import console_notes
-from dipy_design.workflows._flow import File, Flow, documented, logger, noting_warnings
+from dipy_design.io._tables import console_notes, load_table
+from dipy_design.workflows._flow import (
+    Flow,
+    logger,
+    noting_warnings,
+    warn_all,
+)
+from dipy_design.workflows._options import KEEP_B, File, Options, takes
+
+_CONSOLES = ("siemens", "ge")
+
+
+@dataclass
+class ConvertOptions(Options):
+    source: Annotated[File, "The table to read; for FSL, the .bval."]
+    target: Annotated[
+        File,
+        "The table to write. Its extension gives the format: .bval (FSL), .b (MRtrix), "
+        ".dvs (Siemens), .dat (GE), .txt (Philips), .scheme (Camino), .mat (md-dmri).",
+    ]
+    _: KW_ONLY
+    bvec: Annotated[
+        File | None, "FSL's vectors, if they are not the .bvec beside the source."
+    ] = None
+    bdeltas: Annotated[
+        File | None,
+        "The b-tensor shapes: a file, or LTE, PTE, STE or a number for all.",
+    ] = None
+    b_max: Annotated[
+        float | None,
+        "The console's b in s/mm², for a Siemens or GE file, read or written.",
+    ] = None
+    n_volumes: Annotated[
+        int | None, "The number of volumes; it chooses a Siemens set or a GE block."
+    ] = None
+    shells: Annotated[
+        Sequence[float] | None,
+        "Each shell's b in s/mm², for a source with rows of shell number, x, y, z.",
+    ] = None
+    keep_b: Annotated[bool, KEEP_B] = False
+    image: Annotated[
+        File | None, "The scan, whose axes relate MRtrix's vectors to FSL's."
+    ] = None
+    source_format: Annotated[
+        str | None, "The source's format, if it is not recognised."
+    ] = None
+    target_format: Annotated[
+        str | None, "The target's format, if its extension does not tell."
+    ] = None
+    out_dir: Annotated[File, "The folder in which the target lies."] = ""
 
 
 class ConvertFlow(Flow):
@@ -14,54 +65,31 @@ class ConvertFlow(Flow):
 
     command = "dipy_design_convert"
 
-    @documented(
-        {},
-        source="string: The table to read; for FSL, the .bval.",
-        target="string: The table to write. Its extension gives the format: .bval "
-        "(FSL), .b (MRtrix), .dvs (Siemens), .dat (GE), .txt (Philips), .scheme "
-        "(Camino), .mat (md-dmri).",
-        bvec="string: FSL's vectors, if they are not the .bvec beside the source.",
-        bdeltas="string: The b-tensor shapes: a file, or LTE, PTE, STE or a number "
-        "for all.",
-        b_max="float: The console's b in s/mm², for a Siemens or GE file, read or "
-        "written.",
-        n_volumes="int: The number of volumes; it chooses a Siemens set or a GE block.",
-        image="string: The scan, whose axes relate MRtrix's vectors to FSL's.",
-        source_format="string: The source's format, if it is not recognised.",
-        target_format="string: The target's format, if its extension does not tell.",
-        out_dir="string: The folder in which the target lies.",
-    )
-    def run(
-        self,
-        source: File,
-        target: File,
-        *,
-        bvec: File | None = None,
-        bdeltas: File | None = None,
-        b_max: float | None = None,
-        n_volumes: int | None = None,
-        image: File | None = None,
-        source_format: str | None = None,
-        target_format: str | None = None,
-        out_dir: File = "",
-    ) -> list[Path]:
+    @takes(ConvertOptions)
+    def run(self, options: ConvertOptions) -> list[Path]:
         """Convert a gradient table to another format.
 
         A scanner gets one file for each b-tensor shape, and what to enter at its
         console is printed.
         """
-        path = Path(out_dir, target)
+        path = Path(options.out_dir, options.target)
+        b_max, image = options.b_max, options.image
         with noting_warnings():
-            gtab = read_table(
-                source,
-                bvec,
-                bdelta=bdeltas,
-                format=source_format,
+            table = load_table(
+                options.source,
+                options.bvec,
+                bdelta=options.bdeltas,
+                format=options.source_format,
                 b_max=b_max,
-                n_volumes=n_volumes,
+                n_volumes=options.n_volumes,
                 image=image,
+                keep_b=options.keep_b,
+                shells=options.shells,
             )
-            export = render(gtab, path, target_format, b_max, image)
+            gtab = table.plain()
+            export = render(gtab, path, options.target_format, b_max, image)
+            if table.format not in _CONSOLES and export.format not in _CONSOLES:
+                warn_all(options.no_effect("without a Siemens or GE file", "b_max"))
             names = [file.name for file in export.files]
             # Writing an FSL table also removes the shapes of an earlier one.
             names += [path.with_suffix(".bdelta").name] * (export.format == "fsl")

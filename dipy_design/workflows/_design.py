@@ -1,7 +1,8 @@
 """The commands that design a protocol for DKI, DTI, QTI and DKI-FWE."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
 
 from dipy_design import design
 from dipy_design.core._checks import positive
@@ -11,71 +12,165 @@ from dipy_design.signals._registry import signal_model
 from dipy_design.viz._report import design_report
 from dipy_design.workflows import _protocols as protocols
 from dipy_design.workflows._flow import (
-    File,
     Flow,
-    Options,
-    arguments,
-    documented,
-    listed,
     logger,
     noting_warnings,
+    warn_all,
+    write_page,
 )
-from dipy_design.workflows._tissue import TISSUE_OPTIONS, tissue_prior
+from dipy_design.workflows._options import File, takes
+from dipy_design.workflows._tissue import (
+    BDELTAS,
+    DISO,
+    F_RANGE,
+    TissueOptions,
+    tissue_prior,
+)
 
-_OPTIONS = {
-    **TISSUE_OPTIONS,
-    "n_volumes": "int: The length of the protocol, with its b=0 and fixed volumes.",
-    "b_max": "float: The highest b, in s/mm². The design takes the model to be exact, "
-    "so this choice between bias and precision is yours.",
-    "n_shells": "int: The most shells to use, counting b=0. By default, as many as "
-    "pay.",
-    "shell_sizes": "variable int: Fix each shell's size, by rising b, and optimise "
-    "only the b-values.",
-    "free": "bool: Give each volume its own b and direction, by simulated annealing.",
-    "min_b0": "int: The fewest b=0 volumes; by default 1.",
-    "fixed": "variable string: BVAL BVEC, or a table of one file, with volumes to keep "
-    "and design around.",
-    "formats": protocols.FORMATS_OPTION,
-}
-_PASSED_ON = (
-    "n_volumes",
-    "b_max",
-    "snr",
-    "criterion",
-    "n_shells",
-    "free",
-    "min_b0",
-    "noise",
-    "b_min",
+_B_MAX = (
+    "The highest b, in s/mm². The design takes the model to be exact, so this choice "
+    "between bias and precision is yours."
 )
 
 
 def _metrics(model: str) -> str:
     signal = signal_model(model)
     return (
-        f"variable string: What to make precise, of {' '.join(signal.metrics)}. "
+        f"What to make precise, of {' '.join(signal.metrics)}. "
         f"By default {' '.join(signal.defaults.metrics)}."
     )
+
+
+@dataclass(kw_only=True)
+class DesignOptions(TissueOptions):
+    """What the four commands share; each adds `b_max` and `metrics`."""
+
+    n_volumes: Annotated[
+        int | None, "The length of the protocol, with its b=0 and fixed volumes."
+    ] = None
+    b_max: float
+    metrics: Sequence[str] | None = None
+    n_shells: Annotated[
+        int | None, "The most shells to use, counting b=0. By default, as many as pay."
+    ] = None
+    free: Annotated[
+        bool, "Give each volume its own b and direction, by simulated annealing."
+    ] = False
+    min_b0: Annotated[int | None, "The fewest b=0 volumes; by default 1."] = None
+    fixed: Annotated[
+        Sequence[File] | None,
+        "BVAL BVEC, or a table of one file, with volumes to keep and design around.",
+    ] = None
+    formats: Annotated[Sequence[str] | None, protocols.FORMATS_OPTION] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive("b_max", self.b_max)
+        if len(self.fixed or ()) > 2:
+            raise ValueError("--fixed takes BVAL BVEC, or a table of one file")
+
+    def idle(self) -> Iterator[str]:
+        yield from super().idle()
+        if self.free:
+            yield from self.no_effect(
+                "with --free but on where annealing starts", "n_shells"
+            )
+        if not self.pilot and not self.fixed:
+            yield from self.no_effect("without --pilot or --fixed", "keep_b")
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `optimize`, but for `fixed`."""
+        names = (
+            "n_volumes",
+            "b_max",
+            "snr",
+            "criterion",
+            "n_shells",
+            "free",
+            "min_b0",
+            "noise",
+        )
+        found = {name: getattr(self, name) for name in names}
+        return found | {"metrics": self.metrics or None, "rng": self.seed}
+
+
+@dataclass(kw_only=True)
+class _LinearOptions(DesignOptions):
+    shell_sizes: Annotated[
+        Sequence[int] | None,
+        "Fix each shell's size, by rising b, and optimise only the b-values.",
+    ] = None
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"shell_sizes": self.shell_sizes or None}
+
+
+@dataclass(kw_only=True)
+class DkiOptions(_LinearOptions):
+    b_max: Annotated[float, _B_MAX] = 2500.0
+    metrics: Annotated[Sequence[str] | None, _metrics("dki")] = None
+
+
+@dataclass(kw_only=True)
+class DtiOptions(_LinearOptions):
+    b_max: Annotated[float, _B_MAX] = 1200.0
+    metrics: Annotated[Sequence[str] | None, _metrics("dti")] = None
+
+
+@dataclass(kw_only=True)
+class DkiFweOptions(_LinearOptions):
+    b_max: Annotated[float, _B_MAX] = 2000.0
+    metrics: Annotated[Sequence[str] | None, _metrics("dki_fwe")] = None
+    f_range: Annotated[Sequence[float], F_RANGE] = (0.0, 0.6)
+    diso: Annotated[float, DISO] = 3e-3
+
+
+@dataclass(kw_only=True)
+class QtiOptions(DesignOptions):
+    b_max: Annotated[float, _B_MAX] = 2000.0
+    metrics: Annotated[Sequence[str] | None, _metrics("qti")] = None
+    b_min: Annotated[float, "The lowest b, in s/mm²."] = 0.0
+    shapes: Annotated[
+        Sequence[str | float] | None,
+        "The b-tensor shapes that the scanner has, as LTE, PTE, STE or b_delta. By "
+        "default those three.",
+    ] = None
+    allow_low_rank: Annotated[
+        bool, "Determine the metrics, but not the whole covariance tensor."
+    ] = False
+    bdeltas: Annotated[File | None, BDELTAS] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bdeltas and not self.pilot:
+            raise ValueError(
+                "--bdeltas describes a pilot; give --pilot too, or use --shapes"
+            )
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {
+            "b_min": self.b_min,
+            "shapes": self.shapes or None,
+            "full_rank": not self.allow_low_rank,
+        }
 
 
 class _DesignFlow(Flow):
     model: ClassVar[str]
 
-    def _design(self, options: Options) -> design.Design:
-        signal, out_dir = signal_model(self.model), options["out_dir"] or "."
-        settings = {name: options[name] for name in _PASSED_ON if name in options}
-        for name in ("metrics", "shell_sizes", "shapes"):
-            settings[name] = listed(options.get(name)) or None
-        positive("snr", options["snr"])
-        if settings["metrics"]:
-            signal.metric_names(settings["metrics"])
-        unit = b_unit(positive("b_max", options["b_max"]))
+    def _design(self, options: DesignOptions) -> design.Design:
+        signal, out_dir = signal_model(self.model), options.out_dir or "."
+        settings, unit = options.settings(), b_unit(options.b_max)
+        if options.metrics:
+            signal.metric_names(options.metrics)
         if unit != S_PER_MM2:
             logger.info(
                 "b_max is taken to be in %s; tables are in s/mm²", UNIT_NAMES[unit]
             )
-        shapes = parse_shapes(settings["shapes"] or signal.defaults.shapes)
-        formats = protocols.formats_of(options, linear=bool((shapes == 1).all()))
+        shapes = parse_shapes(settings.get("shapes") or signal.defaults.shapes)
+        formats = protocols.formats_of(
+            options.formats, linear=bool((shapes == 1).all())
+        )
         with (
             noting_warnings() as notes,
             staged(
@@ -88,43 +183,41 @@ class _DesignFlow(Flow):
                     "scheme.bvec",
                     "scheme.bdelta",
                 ],
-                keep=protocols.input_files(options),
+                keep=protocols.input_files(
+                    options.fixed, options.pilot, options.bdeltas
+                ),
             ) as folder,
         ):
-            if fixed := listed(options["fixed"]):
-                if len(fixed) > 2:
-                    raise ValueError("--fixed takes BVAL BVEC, or a table of one file")
-                settings["fixed"] = protocols.read_protocol(*fixed)
-            prior = tissue_prior(
-                self.model, options["b_max"] * unit / S_PER_MM2, options
-            )[0]
-            full_rank = not options.get("allow_low_rank")
-            result = design.optimize(
-                prior, full_rank=full_rank, rng=options["seed"], **settings
-            )
+            warn_all(options.idle())
+            if options.fixed:
+                settings["fixed"] = protocols.read_protocol(
+                    *options.fixed, keep_b=options.keep_b
+                )
+            prior = tissue_prior(self.model, options.b_max * unit / S_PER_MM2, options)[
+                0
+            ]
+            result = design.optimize(prior, **settings)
             title = f"{signal.label} protocol of {len(result.gtab.bvals)} volumes"
             logger.info("\n%s\n\n%s", title, protocols.describe(result))
             console = protocols.write_tables(folder, result.gtab, formats)
             page = design_report(
                 {"design": result},
                 prior,
-                snr=options["snr"],
-                noise=options["noise"],
+                snr=options.snr,
+                noise=options.noise,
                 metrics=settings["metrics"],
                 title=title,
-                options=options,
+                options=options.as_json(),
                 notes=notes,
                 console=console,
             )
-            (folder / "report.html").write_text(
-                page, encoding="utf-8", errors="replace"
-            )
+            write_page(folder, page)
             results = {
                 "model": self.model,
                 "tissue": prior.description,
                 **protocols.scores(result),
             }
-            self._report(folder, options, notes, **results, console=console)
+            self._report(folder, options.as_json(), notes, **results, console=console)
         self._finished(out_dir)
         return result
 
@@ -134,35 +227,15 @@ class DesignDkiFlow(_DesignFlow):
 
     command, model, cites = "dipy_design_dki", "dki", ("poot",)
 
-    @documented(_OPTIONS, metrics=_metrics("dki"))
-    def run(
-        self,
-        *,
-        n_volumes: int | None = None,
-        b_max: float = 2500.0,
-        snr: float = 20.0,
-        metrics: Sequence[str] | None = None,
-        criterion: str = "metrics",
-        n_shells: int | None = None,
-        shell_sizes: Sequence[int] | None = None,
-        free: bool = False,
-        min_b0: int | None = None,
-        fixed: Sequence[File] | None = None,
-        tissue: str = "brain",
-        pilot: Sequence[File] | None = None,
-        n_tissue: int = 400,
-        noise: str = "rician",
-        formats: Sequence[str] | None = None,
-        seed: int = 0,
-        out_dir: File = "",
-    ) -> design.Design:
+    @takes(DkiOptions)
+    def run(self, options: DkiOptions) -> design.Design:
         """Design a diffusion kurtosis protocol, by default of 120 volumes.
 
         It minimises the mean Cramér-Rao bound over tissue samples, proves how near
         the optimum that is, and writes scheme.bval and scheme.bvec in acquisition
         order, with report.html and report.json.
         """
-        return self._design(arguments(locals()))
+        return self._design(options)
 
 
 class DesignDtiFlow(_DesignFlow):
@@ -170,33 +243,13 @@ class DesignDtiFlow(_DesignFlow):
 
     command, model, cites = "dipy_design_dti", "dti", ("poot",)
 
-    @documented(_OPTIONS, metrics=_metrics("dti"))
-    def run(
-        self,
-        *,
-        n_volumes: int | None = None,
-        b_max: float = 1200.0,
-        snr: float = 20.0,
-        metrics: Sequence[str] | None = None,
-        criterion: str = "metrics",
-        n_shells: int | None = None,
-        shell_sizes: Sequence[int] | None = None,
-        free: bool = False,
-        min_b0: int | None = None,
-        fixed: Sequence[File] | None = None,
-        tissue: str = "brain",
-        pilot: Sequence[File] | None = None,
-        n_tissue: int = 400,
-        noise: str = "rician",
-        formats: Sequence[str] | None = None,
-        seed: int = 0,
-        out_dir: File = "",
-    ) -> design.Design:
+    @takes(DtiOptions)
+    def run(self, options: DtiOptions) -> design.Design:
         """Design a diffusion tensor protocol, by default of 60 volumes.
 
         The method and the files are those of dipy_design_dki.
         """
-        return self._design(arguments(locals()))
+        return self._design(options)
 
 
 class DesignQtiFlow(_DesignFlow):
@@ -204,45 +257,14 @@ class DesignQtiFlow(_DesignFlow):
 
     command, model, cites = "dipy_design_qti", "qti", ("morez", "poot")
 
-    @documented(
-        _OPTIONS,
-        metrics=_metrics("qti"),
-        b_min="float: The lowest b, in s/mm².",
-        shapes="variable string: The b-tensor shapes that the scanner has, as LTE, "
-        "PTE, STE or b_delta. By default those three.",
-        allow_low_rank="bool: Determine the metrics, but not the whole covariance "
-        "tensor.",
-    )
-    def run(
-        self,
-        *,
-        n_volumes: int | None = None,
-        b_max: float = 2000.0,
-        snr: float = 20.0,
-        metrics: Sequence[str] | None = None,
-        criterion: str = "metrics",
-        b_min: float = 0.0,
-        shapes: Sequence[str | float] | None = None,
-        allow_low_rank: bool = False,
-        n_shells: int | None = None,
-        free: bool = False,
-        min_b0: int | None = None,
-        fixed: Sequence[File] | None = None,
-        tissue: str = "brain",
-        pilot: Sequence[File] | None = None,
-        bdeltas: File | None = None,
-        n_tissue: int = 400,
-        noise: str = "rician",
-        formats: Sequence[str] | None = None,
-        seed: int = 0,
-        out_dir: File = "",
-    ) -> design.Design:
+    @takes(QtiOptions)
+    def run(self, options: QtiOptions) -> design.Design:
         """Design a q-space trajectory imaging protocol, by default of 120 volumes.
 
         The method and the files are those of dipy_design_dki, over b-tensor shapes
         too; scheme.bdelta holds them, and a scanner gets one file for each.
         """
-        return self._design(arguments(locals()))
+        return self._design(options)
 
 
 class DesignDkiFweFlow(_DesignFlow):
@@ -250,33 +272,11 @@ class DesignDkiFweFlow(_DesignFlow):
 
     command, model, cites = "dipy_design_dki_fwe", "dki_fwe", ("collier", "poot")
 
-    @documented(_OPTIONS, metrics=_metrics("dki_fwe"))
-    def run(
-        self,
-        *,
-        n_volumes: int | None = None,
-        b_max: float = 2000.0,
-        snr: float = 20.0,
-        metrics: Sequence[str] | None = None,
-        criterion: str = "metrics",
-        f_range: Sequence[float] = (0.0, 0.6),
-        diso: float = 3e-3,
-        n_shells: int | None = None,
-        shell_sizes: Sequence[int] | None = None,
-        free: bool = False,
-        min_b0: int | None = None,
-        fixed: Sequence[File] | None = None,
-        tissue: str = "brain",
-        pilot: Sequence[File] | None = None,
-        n_tissue: int = 400,
-        noise: str = "rician",
-        formats: Sequence[str] | None = None,
-        seed: int = 0,
-        out_dir: File = "",
-    ) -> design.Design:
+    @takes(DkiFweOptions)
+    def run(self, options: DkiFweOptions) -> design.Design:
         """Design a protocol for DKI with free water, by default of 186 volumes.
 
         The method and the files are those of dipy_design_dki. The paper's problem
         is --shell_sizes 6 60 60 60 --criterion trace --tissue white_matter.
         """
-        return self._design(arguments(locals()))
+        return self._design(options)

@@ -1,14 +1,15 @@
 """``dipy_design_evaluate``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design import design
-from dipy_design.core._checks import positive, whole
+from dipy_design.core._checks import whole
 from dipy_design.core._scheme import Scheme
 from dipy_design.design._monte_carlo import check_precision
 from dipy_design.io._images import save_map
@@ -17,17 +18,90 @@ from dipy_design.signals._registry import signal_model
 from dipy_design.viz._report import design_report
 from dipy_design.workflows import _protocols as protocols
 from dipy_design.workflows._flow import (
-    File,
     Flow,
-    Options,
-    arguments,
-    documented,
-    in_groups,
-    listed,
     logger,
     noting_warnings,
+    warn_all,
+    write_page,
 )
-from dipy_design.workflows._tissue import TISSUE_OPTIONS, Pilot, estimator, tissue_prior
+from dipy_design.workflows._options import File, in_groups, takes
+from dipy_design.workflows._tissue import (
+    BDELTAS,
+    DISO,
+    F_RANGE,
+    Pilot,
+    TissueOptions,
+    estimator,
+    tissue_prior,
+)
+
+
+@dataclass
+class EvaluateOptions(TissueOptions):
+    bval: Annotated[
+        File, "The b-values, a table of one file, or a published scheme: T, Q1, Q2, Q3."
+    ]
+    bvec: Annotated[
+        File, "The vectors; - for a table of one file or a published scheme."
+    ]
+    _: KW_ONLY
+    model: Annotated[
+        str | None,
+        "dki, dti, qti, dki_fwe or hot. By default qti for a table with planar or "
+        "spherical volumes, and dki otherwise.",
+    ] = None
+    metrics: Annotated[
+        Sequence[str] | None, "The metrics by which efficiency and gain are judged."
+    ] = None
+    compare: Annotated[
+        Sequence[File] | None, "More protocols to score beside it, each as BVAL BVEC."
+    ] = None
+    scheme_bdeltas: Annotated[
+        File | None,
+        "The protocol's b-tensor shapes, if they are not in a .bdelta beside its "
+        "b-values.",
+    ] = None
+    bdeltas: Annotated[File | None, BDELTAS] = None
+    f_range: Annotated[Sequence[float], F_RANGE] = (0.0, 0.6)
+    diso: Annotated[float, DISO] = 3e-3
+    order: Annotated[int, "The order of the tensor, for hot."] = 4
+    maps: Annotated[
+        bool,
+        "Write each metric's predicted standard deviation in the pilot's voxels, and "
+        "the log ratio of the first protocol's variance to each other's.",
+    ] = False
+    monte_carlo: Annotated[
+        int | None,
+        "Check the predictions by fitting this many noisy copies of each of 100 tissue "
+        "samples.",
+    ] = None
+    keep: Annotated[
+        int | None,
+        "Choose the best so many volumes of the protocol, and write them as a scheme.",
+    ] = None
+    formats: Annotated[Sequence[str] | None, protocols.FORMATS_OPTION] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.monte_carlo is not None:
+            whole("monte_carlo", self.monte_carlo, 10, 10_000)
+        if self.maps and not self.pilot:
+            raise ValueError("--maps needs the voxels of a --pilot")
+
+    def idle(self) -> Iterator[str]:
+        yield from super().idle()
+        if self.keep is None:
+            yield from self.no_effect("without --keep", "formats")
+        if self.scheme_bdeltas and not self.pilot:
+            yield from self.no_effect("without --pilot", "bdeltas")
+
+    def idle_for(self, model: str) -> Iterator[str]:
+        """`idle`, once the table has settled the model."""
+        yield from self.idle()
+        if model != "dki_fwe":
+            yield from self.no_effect(f"on the model {model}", "f_range", "diso")
+        if model != "hot":
+            yield from self.no_effect(f"on the model {model}", "order")
 
 
 class EvaluateFlow(Flow):
@@ -35,65 +109,18 @@ class EvaluateFlow(Flow):
 
     command, cites = "dipy_design_evaluate", ("poot",)
 
-    @documented(
-        TISSUE_OPTIONS,
-        bval="string: The b-values, a table of one file, or a published scheme: T, "
-        "Q1, Q2, Q3.",
-        bvec="string: The vectors; - for a table of one file or a published scheme.",
-        model="string: dki, dti, qti, dki_fwe or hot. By default qti for a table with "
-        "planar or spherical volumes, and dki otherwise.",
-        metrics="variable string: The metrics by which efficiency and gain are judged.",
-        compare="variable string: More protocols to score beside it, each as BVAL "
-        "BVEC.",
-        scheme_bdeltas="string: The protocol's b-tensor shapes, if they are not in a "
-        ".bdelta beside its b-values.",
-        order="int: The order of the tensor, for hot.",
-        maps="bool: Write each metric's predicted standard deviation in the pilot's "
-        "voxels, and the log ratio of the first protocol's variance to each other's.",
-        monte_carlo="int: Check the predictions by fitting this many noisy copies of "
-        "each of 100 tissue samples.",
-        keep="int: Choose the best so many volumes of the protocol, and write them as "
-        "a scheme.",
-        formats=protocols.FORMATS_OPTION,
-    )
-    def run(
-        self,
-        bval: File,
-        bvec: File,
-        *,
-        model: str | None = None,
-        snr: float = 20.0,
-        metrics: Sequence[str] | None = None,
-        criterion: str = "metrics",
-        compare: Sequence[File] | None = None,
-        scheme_bdeltas: File | None = None,
-        tissue: str = "brain",
-        pilot: Sequence[File] | None = None,
-        bdeltas: File | None = None,
-        n_tissue: int = 400,
-        f_range: Sequence[float] = (0.0, 0.6),
-        diso: float = 3e-3,
-        order: int = 4,
-        noise: str = "rician",
-        maps: bool = False,
-        monte_carlo: int | None = None,
-        keep: int | None = None,
-        formats: Sequence[str] | None = None,
-        seed: int = 0,
-        out_dir: File = "",
-    ) -> dict[str, design.Design]:
+    @takes(EvaluateOptions)
+    def run(self, options: EvaluateOptions) -> dict[str, design.Design]:
         """Score protocols by their Cramér-Rao bounds and their share of the optimum.
 
         The optimum has the same length, b_max and b-tensor shapes. It writes
         report.html and report.json.
         """
-        options, out_dir = arguments(locals()), out_dir or "."
-        positive("snr", snr)
-        if monte_carlo is not None:
-            whole("monte_carlo", monte_carlo, 10, 10_000)
-        if maps and not options["pilot"]:
-            raise ValueError("--maps needs the voxels of a --pilot")
-        inputs = protocols.input_files(options)
+        out_dir, keep = options.out_dir or ".", options.keep
+        inputs = protocols.input_files(
+            *(options.bval, options.bvec, options.scheme_bdeltas, options.compare),
+            *(options.pilot, options.bdeltas),
+        )
         expected = [
             REPORT,
             "report.html",
@@ -105,35 +132,27 @@ class EvaluateFlow(Flow):
                 out_dir, force=self._force_overwrite, expected=expected, keep=inputs
             ) as folder,
         ):
-            # Without a pilot, --bdeltas can only mean the protocol's.
-            shapes = scheme_bdeltas or (None if options["pilot"] else bdeltas)
-            tables = {str(bval): protocols.read_protocol(bval, bvec, shapes)}
-            for pair in in_groups("compare", compare, ("BVAL", "BVEC")):
-                tables[str(pair[0]) + "'" * (str(pair[0]) in tables)] = (
-                    protocols.read_protocol(*pair)
-                )
-            first = tables[str(bval)]
+            tables = _read_tables(options)
+            own, first = next(iter(tables.items()))
             linear = Scheme.from_gtab(first).is_linear
-            signal = signal_model(
-                model or ("dki" if linear else "qti"), order=order, diso=diso
-            )
-            chosen = (
-                signal.metric_names(listed(metrics)) if options["metrics"] else None
-            )
-            names = protocols.formats_of(options, linear)
+            model = options.model or ("dki" if linear else "qti")
+            signal = signal_model(model, order=options.order, diso=options.diso)
+            chosen = signal.metric_names(options.metrics) if options.metrics else None
+            names = protocols.formats_of(options.formats, linear)
             for name, gtab in tables.items():
                 try:
                     signal.usable_metrics(Scheme.from_gtab(gtab), chosen)
                 except ValueError as error:
                     raise ValueError(f"{name}: {error}") from None
+            warn_all(options.idle_for(signal.name))
             b_max = max(gtab.bvals.max() for gtab in tables.values())
             prior, fitted = tissue_prior(signal.name, b_max, options)
-            settings: Options = {
-                "snr": snr,
+            settings: dict[str, Any] = {
+                "snr": options.snr,
                 "metrics": chosen,
-                "criterion": criterion,
-                "noise": noise,
-                "rng": seed,
+                "criterion": options.criterion,
+                "noise": options.noise,
+                "rng": options.seed,
             }
             scored = {
                 name: design.assess(gtab, prior, **settings)
@@ -148,10 +167,10 @@ class EvaluateFlow(Flow):
                 scored[f"its best {keep}"] = short
                 results["console"] = protocols.write_tables(folder, short.gtab, names)
             results["protocols"] = [
-                _score(name, one, scored[str(bval)], prior, options)
+                _score(name, one, scored[own], prior, options)
                 for name, one in scored.items()
             ]
-            if maps and fitted is not None:
+            if options.maps and fitted is not None:
                 _write_maps(
                     folder,
                     [one.gtab for one in scored.values()],
@@ -162,20 +181,30 @@ class EvaluateFlow(Flow):
             page = design_report(
                 scored,
                 prior,
-                snr=snr,
-                noise=noise,
+                snr=options.snr,
+                noise=options.noise,
                 metrics=chosen,
                 title=f"Evaluation for {signal.label}",
-                options=options,
+                options=options.as_json(),
                 notes=notes,
                 console=results.get("console"),
             )
-            (folder / "report.html").write_text(
-                page, encoding="utf-8", errors="replace"
-            )
-            self._report(folder, options, notes, **results)
+            write_page(folder, page)
+            self._report(folder, options.as_json(), notes, **results)
         self._finished(out_dir)
         return scored
+
+
+def _read_tables(options: EvaluateOptions) -> dict[str, GradientTable]:
+    """The protocol, then those to compare it with, by name."""
+    # Without a pilot, --bdeltas can only mean the protocol's.
+    shapes = options.scheme_bdeltas or (None if options.pilot else options.bdeltas)
+    others = in_groups("compare", options.compare, ("BVAL", "BVEC"))
+    tables: dict[str, GradientTable] = {}
+    for files in [(options.bval, options.bvec, shapes), *others]:
+        name = str(files[0]) + "'" * (str(files[0]) in tables)
+        tables[name] = protocols.read_protocol(*files, keep_b=options.keep_b)
+    return tables
 
 
 def _score(
@@ -183,7 +212,7 @@ def _score(
     one: design.Design,
     first: design.Design,
     prior: design.TissuePrior,
-    options: Options,
+    options: EvaluateOptions,
 ) -> dict[str, Any]:
     """Print one protocol's figures, and return them for the report."""
     found = {
@@ -196,13 +225,13 @@ def _score(
     )
     if one is not first:
         logger.info("  Gain on the first protocol: %.2fx", found["gain_on_first"])
-    if options["monte_carlo"]:
-        fit = estimator(prior.model, one.gtab, options)
+    if options.monte_carlo:
+        fit = estimator(prior.model, one.gtab, options).fit
         noise = (
-            options["snr"],
-            options["noise"],
-            options["monte_carlo"],
-            options["seed"],
+            options.snr,
+            options.noise,
+            options.monte_carlo,
+            options.seed,
         )
         found["monte_carlo"] = check_precision(one.gtab, prior, fit, *noise)
         logger.info(
@@ -223,16 +252,20 @@ def _write_maps(
     tables: list[GradientTable],
     pilot: Pilot,
     prior: design.TissuePrior,
-    options: Options,
+    options: EvaluateOptions,
 ) -> None:
     """Protocols after the first have their number at the end of a file's name."""
     fit, mask = pilot.fit, pilot.scan.mask
     if prior.model == "dki_fwe" and not hasattr(fit, "f"):
         raise ValueError("--maps for dki_fwe needs a pilot from which f can be fitted")
-    settings = {"mask": mask, "model": prior.model, "noise": options["noise"]}
-    settings["metrics"] = listed(options["metrics"]) or None
+    settings: dict[str, Any] = {
+        "mask": mask,
+        "model": prior.model,
+        "noise": options.noise,
+    }
+    settings["metrics"] = options.metrics or None
     for k, gtab in enumerate(tables, 1):
-        found = design.precision_maps(gtab, fit, options["snr"], **settings)
+        found = design.precision_maps(gtab, fit, options.snr, **settings)
         if k == 1:
             first = found
         for name, std in found.items():

@@ -1,19 +1,23 @@
 """``dipy_fit_dki_ais``."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from dipy_design import reconst
-from dipy_design.core._scheme import Scheme
+from dipy_design.core._checks import choice, positive, whole
 from dipy_design.io._images import Scan
-from dipy_design.signals._dki import Dki
-from dipy_design.workflows._fit import FIT_OPTIONS, FitFlow
-from dipy_design.workflows._flow import File, Options, arguments, documented
+from dipy_design.reconst._smoothing import AIS_METHODS
+from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions
+from dipy_design.workflows._flow import warn_all
 from dipy_design.workflows._kurtosis_maps import KURTOSIS_MAPS, warn_of_high_b
 from dipy_design.workflows._maps import Fitted, Map
+from dipy_design.workflows._options import takes
+from dipy_design.workflows._scan_checks import Checked
 
+_DIRECTIONAL = "on the directional fit, which weights by the measured signal"
 _DIRECTIONAL_MAPS = {
     "adc": Map("adc", lambda fit: fit.adc),
     "akc": Map("akc", lambda fit: fit.akc),
@@ -21,41 +25,55 @@ _DIRECTIONAL_MAPS = {
 }
 
 
-class FitDkiAisFlow(FitFlow):
+@dataclass(kw_only=True)
+class DkiAisOptions(FitOptions):
+    metric_names = tuple({**KURTOSIS_MAPS, **_DIRECTIONAL_MAPS})
+
+    fit_method: Annotated[
+        str,
+        "CAIS holds 0 <= K <= 3 / (b_max D); UAIS is unconstrained; SCAIS and SUAIS "
+        "fit K against a smoothed D.",
+    ] = "CAIS"
+    fwhm: Annotated[float, "Width of the smoothing of SCAIS and SUAIS, in voxels."] = (
+        1.0
+    )
+    n_reweights: Annotated[int, N_REWEIGHTS] = 2
+    directional: Annotated[
+        bool,
+        "Fit each direction alone, as the paper does; this writes adc and akc, and no "
+        "tensors.",
+    ] = False
+    save_metrics: Annotated[
+        Sequence[str] | None,
+        f"Maps to write, by default all: {' '.join(metric_names)}.",
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fit_method = choice("fit_method", self.fit_method, AIS_METHODS)
+        positive("fwhm", self.fwhm)
+        whole("n_reweights", self.n_reweights, 1, 100)
+
+    def idle(self) -> Iterator[str]:
+        yield from super().idle()
+        if not self.fit_method.startswith("S"):
+            yield from self.no_effect(
+                f"on {self.fit_method}; SCAIS and SUAIS smooth", "fwhm"
+            )
+        if self.directional:
+            yield from self.no_effect(_DIRECTIONAL, "n_reweights")
+
+
+class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     """The workflow of ``dipy_fit_dki_ais``."""
 
     command = "dipy_fit_dki_ais"
     cites = ("yan",)
-    metric_names = tuple({**KURTOSIS_MAPS, **_DIRECTIONAL_MAPS})
+    metric_names = DkiAisOptions.metric_names
     pictured = ("md", "fa", "rgb", "mk", "ak", "rk")
 
-    @documented(
-        FIT_OPTIONS,
-        fit_method="string: CAIS holds 0 <= K <= 3 / (b_max D); UAIS is unconstrained; "
-        "SCAIS and SUAIS fit K against a smoothed D.",
-        fwhm="float: Width of the smoothing of SCAIS and SUAIS, in voxels.",
-        directional="bool: Fit each direction alone, as the paper does; this writes "
-        "adc and akc, and no tensors.",
-        save_metrics="variable string: Maps to write, by default all: "
-        f"{' '.join(metric_names)}.",
-    )
-    def run(
-        self,
-        input_files: File,
-        bvalues_files: File,
-        bvectors_files: File,
-        mask_files: File | None,
-        *,
-        fit_method: str = "CAIS",
-        fwhm: float = 1.0,
-        n_reweights: int = 2,
-        directional: bool = False,
-        save_metrics: Sequence[str] | None = None,
-        b_max: float | None = None,
-        num_threads: int | None = None,
-        scheduler: str | None = None,
-        out_dir: File = "",
-    ) -> list[Path]:
+    @takes(DkiAisOptions)
+    def run(self, options: DkiAisOptions) -> list[Path]:
         """Fit diffusion kurtosis by constrained, weighted least squares.
 
         It takes the inputs of dipy_fit_dki and writes its maps, in mm²/s.
@@ -63,33 +81,41 @@ class FitDkiAisFlow(FitFlow):
         zzzz, xxxy, xxxz, xyyy, yyyz, xzzz, yzzz, xxyy, xxzz, yyzz, xxyz, xyyz, xyzz.
         A table that does not determine the tensors is fitted direction by direction.
         """
-        return self._run_subjects(arguments(locals()))
+        return self._run_subjects(options)
 
-    def _fit(self, scan: Scan, files: dict[str, str], options: Options) -> Fitted:
-        shared = {name: options[name] for name in ("fit_method", "fwhm", "num_threads")}
-        model: Any = None
-        if options["directional"]:
-            model = reconst.DirectionalAisModel(scan.gtab, **shared)
-        else:
+    def _model(self, scan: Scan, files: dict[str, str], options: DkiAisOptions) -> Any:
+        given = scan.gtab, options.fit_method
+        shared: Any = {"fwhm": options.fwhm, "num_threads": options.num_threads}
+        if options.directional:
+            return reconst.DirectionalAisModel(*given, **shared)
+        try:
+            return reconst.AisDkiModel(
+                *given, n_reweights=options.n_reweights, **shared
+            )
+        except ValueError as fault:
             try:
-                Dki().check(Scheme.from_gtab(scan.gtab))
-            except ValueError as fault:
-                try:
-                    reconst.DirectionalAisModel(scan.gtab)
-                except ValueError:
-                    raise fault from None
-                model = reconst.DirectionalAisModel(scan.gtab, **shared)
-                warnings.warn(
-                    f"{fault}; so each direction is fitted alone", stacklevel=1
-                )
-        warn_of_high_b(scan.gtab)
-        if model is None:
-            n_reweights = options["n_reweights"]
-            model = reconst.AisDkiModel(scan.gtab, n_reweights=n_reweights, **shared)
-            fitted = Fitted(model, KURTOSIS_MAPS, {"model": "tensor"})
-        else:
+                model = reconst.DirectionalAisModel(*given, **shared)
+            except ValueError:
+                raise fault from None
+            warnings.warn(f"{fault}; so each direction is fitted alone", stacklevel=1)
+            warn_all(options.no_effect(_DIRECTIONAL, "n_reweights"))
+            return model
+
+    def _fit(
+        self,
+        model: Any,
+        checked: Checked,
+        files: dict[str, str],
+        options: DkiAisOptions,
+    ) -> Fitted:
+        warn_of_high_b(model.gtab)
+        fitted = Fitted(model, KURTOSIS_MAPS, {"model": "tensor"})
+        if hasattr(model, "directions"):
             results = {"model": "directional", "directions": model.directions}
             fitted = Fitted(model, _DIRECTIONAL_MAPS, results)
         if model.fit_method.startswith("S"):
-            return fitted._replace(fit=model.fit(scan.data, scan.mask))
+            whole_fit = model.fit(
+                checked.data, checked.scan.mask, weights=checked.weights
+            )
+            return fitted._replace(fit=whole_fit)
         return fitted

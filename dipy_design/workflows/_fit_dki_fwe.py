@@ -1,117 +1,158 @@
 """``dipy_fit_dki_fwe``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from dipy_design import reconst
-from dipy_design.core._checks import positive
+from dipy_design.core._checks import choice, positive, whole
+from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._status import Status
 from dipy_design.io._images import Scan, load_like
 from dipy_design.io._outputs import REPORT, read_report
-from dipy_design.workflows._fit import FIT_OPTIONS, FitFlow
-from dipy_design.workflows._flow import File, Options, arguments, documented, logger
+from dipy_design.reconst._dki_fwe import METHODS
+from dipy_design.signals._dki_fwe import check_diso
+from dipy_design.workflows._fit import FitFlow, FitOptions
+from dipy_design.workflows._flow import logger
 from dipy_design.workflows._kurtosis_maps import KURTOSIS_MAPS, warn_of_high_b
 from dipy_design.workflows._maps import Fitted, Map, check_wanted
+from dipy_design.workflows._options import File, takes
+from dipy_design.workflows._scan_checks import Checked
 
 _STD = {f"{name}_std": name for name in ("f", "fa", "md", "mk")}
 _OTHERS = ("f", "volume_fraction", *_STD, "r_hat", "condition", "p_value")
 
 
-class FitDkiFweFlow(FitFlow):
+@dataclass(kw_only=True)
+class DkiFweOptions(FitOptions):
+    metric_names = (*KURTOSIS_MAPS, *_OTHERS)
+
+    fit_method: Annotated[
+        str, "BSP (shrinkage prior, by MCMC), MAP (its fast mode), ML or NLS."
+    ] = "BSP"
+    sigma: Annotated[
+        float | File | None,
+        "The noise level, as a number or an image. By default it is estimated from the "
+        "residuals of a fit.",
+    ] = None
+    noise: Annotated[
+        str, "rician, or gaussian for real-valued or bias-corrected data."
+    ] = "rician"
+    diso: Annotated[float, "The diffusivity of free water, in mm²/s."] = 3e-3
+    no_water: Annotated[bool, "Fit plain DKI with the same estimator."] = False
+    labels: Annotated[
+        File | None, "A label image; each label in the mask gets its own prior."
+    ] = None
+    prior: Annotated[
+        File | None,
+        "The output folder of an earlier MAP or BSP fit, whose priors to use.",
+    ] = None
+    n_burn: Annotated[int, "Sweeps of BSP that are discarded."] = 100
+    n_samples: Annotated[int, "Sweeps of BSP that are kept."] = 400
+    f_max: Annotated[float, "Tissue maps are 0 where f is above this."] = 0.85
+    te: Annotated[
+        float | None, "Echo time in ms; with it, the volume fraction is written too."
+    ] = None
+    t2_tissue: Annotated[float, "T2 of tissue in ms, for the volume fraction."] = 69.0
+    t2_water: Annotated[float, "T2 of free water in ms, for the volume fraction."] = (
+        1250.0
+    )
+    seed: Annotated[int, "Seed of BSP."] = 0
+    save_metrics: Annotated[
+        Sequence[str] | None,
+        f"Maps to write, by default all: {' '.join(metric_names)}.",
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fit_method = choice("fit_method", self.fit_method, METHODS)
+        choice("noise model", self.noise, NOISE_MODELS)
+        check_diso(self.diso)
+        whole("n_burn", self.n_burn)
+        whole("n_samples", self.n_samples, 4)
+        if positive("f_max", self.f_max) > 1:
+            raise ValueError(f"f_max is a fraction, at most 1, not {self.f_max:g}")
+        for name in ("t2_tissue", "t2_water"):
+            if positive(name, getattr(self, name)) < 5:
+                raise ValueError(f"{name} is in ms, not {getattr(self, name):g}")
+        if self.te is not None and (positive("te", self.te) < 1 or self.no_water):
+            raise ValueError("te is in ms, and is of use only with free water")
+
+    def idle(self) -> Iterator[str]:
+        yield from super().idle()
+        if self.fit_method != "BSP":
+            where = f"on {self.fit_method}, which draws no samples"
+            yield from self.no_effect(where, "n_burn", "n_samples", "seed")
+        if self.fit_method == "NLS" and self.noise.lower() != "gaussian":
+            yield from self.no_effect("on NLS but for p_value; ML is Rician", "noise")
+        if self.no_water:
+            yield from self.no_effect("with --no_water", "diso", "f_max")
+        if self.te is None:
+            yield from self.no_effect("without --te", "t2_tissue", "t2_water")
+        elif self.wanted and "volume_fraction" not in self.wanted:
+            yield from self.no_effect("unless volume_fraction is saved", "te")
+
+    def inputs(self) -> dict[str, File | None]:
+        image = (
+            None if self.sigma is None or _is_number(self.sigma) else str(self.sigma)
+        )
+        return {
+            **super().inputs(),
+            "sigma": image,
+            "labels": self.labels,
+            "prior": self.prior,
+        }
+
+
+class FitDkiFweFlow(FitFlow[DkiFweOptions]):
     """The workflow of ``dipy_fit_dki_fwe``."""
 
     command = "dipy_fit_dki_fwe"
     cites = ("collier",)
-    metric_names = (*KURTOSIS_MAPS, *_OTHERS)
+    metric_names = DkiFweOptions.metric_names
     pictured = ("f", "md", "fa", "mk", "f_std", "p_value")
 
-    @documented(
-        FIT_OPTIONS,
-        fit_method="string: BSP (shrinkage prior, by MCMC), MAP (its fast mode), ML "
-        "or NLS.",
-        sigma="string: The noise level, as a number or an image. By default it is "
-        "estimated from the residuals of a fit.",
-        noise="string: rician, or gaussian for real-valued or bias-corrected data.",
-        diso="float: The diffusivity of free water, in mm²/s.",
-        no_water="bool: Fit plain DKI with the same estimator.",
-        labels="string: A label image; each label in the mask gets its own prior.",
-        prior="string: The output folder of an earlier MAP or BSP fit, whose priors "
-        "to use.",
-        n_burn="int: Sweeps of BSP that are discarded.",
-        n_samples="int: Sweeps of BSP that are kept.",
-        f_max="float: Tissue maps are 0 where f is above this.",
-        te="float: Echo time in ms; with it, the volume fraction is written too.",
-        t2_tissue="float: T2 of tissue in ms, for the volume fraction.",
-        t2_water="float: T2 of free water in ms, for the volume fraction.",
-        seed="int: Seed of BSP.",
-        save_metrics="variable string: Maps to write, by default all: "
-        f"{' '.join(metric_names)}.",
-    )
-    def run(
-        self,
-        input_files: File,
-        bvalues_files: File,
-        bvectors_files: File,
-        mask_files: File | None,
-        *,
-        fit_method: str = "BSP",
-        sigma: float | File | None = None,
-        noise: str = "rician",
-        diso: float = 3e-3,
-        no_water: bool = False,
-        labels: File | None = None,
-        prior: File | None = None,
-        n_burn: int = 100,
-        n_samples: int = 400,
-        f_max: float = 0.85,
-        te: float | None = None,
-        t2_tissue: float = 69.0,
-        t2_water: float = 1250.0,
-        seed: int = 0,
-        save_metrics: Sequence[str] | None = None,
-        b_max: float | None = None,
-        num_threads: int | None = None,
-        scheduler: str | None = None,
-        out_dir: File = "",
-    ) -> list[Path]:
+    @takes(DkiFweOptions)
+    def run(self, options: DkiFweOptions) -> list[Path]:
         """Fit diffusion kurtosis with free water elimination.
 
         It writes the tissue's maps as dipy_fit_dki_ais does, and the water's signal
         fraction f; from BSP, posterior standard deviations and R-hat; the p-value of
         f = 0; and the condition number of the Fisher matrix.
         """
-        options = arguments(locals())
-        for name in ("f_max", "t2_tissue", "t2_water", *["te"] * (te is not None)):
-            positive(name, options[name])
-        if f_max > 1:
-            raise ValueError(f"f_max is a fraction, at most 1, not {f_max:g}")
-        if te is not None and (no_water or te < 1):
-            raise ValueError("te is in ms, and is of use only with free water")
         return self._run_subjects(options)
 
-    def _inputs(self, options: Options) -> dict[str, Any]:
-        image = None if _number(options["sigma"]) is not None else options["sigma"]
-        more = {"sigma": image, "labels": options["labels"], "prior": options["prior"]}
-        return {**super()._inputs(options), **more}
-
-    def _fit(self, scan: Scan, files: dict[str, str], options: Options) -> Fitted:
-        names = ("fit_method", "noise", "diso", "n_burn", "n_samples", "num_threads")
-        sigma = (
-            load_like(files["sigma"], scan)
-            if "sigma" in files
-            else _number(options["sigma"])
-        )
-        model = reconst.DkiFweModel(
+    def _model(self, scan: Scan, files: dict[str, str], options: DkiFweOptions) -> Any:
+        sigma: Any = options.sigma
+        if sigma is not None:
+            sigma = (
+                load_like(files["sigma"], scan) if "sigma" in files else float(sigma)
+            )
+        return reconst.DkiFweModel(
             scan.gtab,
-            sigma=sigma,
-            free_water=not options["no_water"],
-            rng=options["seed"],
-            **{name: options[name] for name in names},
+            options.fit_method,
+            sigma,
+            noise=options.noise,
+            diso=options.diso,
+            free_water=not options.no_water,
+            n_burn=options.n_burn,
+            n_samples=options.n_samples,
+            rng=options.seed,
+            num_threads=options.num_threads,
         )
+
+    def _fit(
+        self,
+        model: Any,
+        checked: Checked,
+        files: dict[str, str],
+        options: DkiFweOptions,
+    ) -> Fitted:
+        scan, data, weights = checked.scan, checked.data, checked.weights
         warn_of_high_b(scan.gtab)
         labels = load_like(files["labels"], scan) if "labels" in files else None
         prior = (
@@ -119,27 +160,27 @@ class FitDkiFweFlow(FitFlow):
             if "prior" in files
             else None
         )
-        maps, wanted = _maps(model, options), options["save_metrics"]
+        maps, wanted = _maps(model, options), options.wanted
         check_wanted(wanted, [*maps, *["p_value"] * model.free_water])
-        fit = model.fit(scan.data, scan.mask, labels=labels, prior=prior)
-        fit.status[fit.f > options["f_max"]] |= Status.MOSTLY_WATER.value
+        fit = model.fit(data, scan.mask, weights=weights, labels=labels, prior=prior)
+        fit.status[fit.f > options.f_max] |= Status.MOSTLY_WATER.value
         results = {
             "sigma": float(np.median(fit.sigma[scan.mask])),
             "priors": {label: prior.to_dict() for label, prior in fit.priors.items()},
         }
-        if sigma is None:
+        if options.sigma is None:
             logger.info("Estimated sigma: %.4g", results["sigma"])
         if fit.acceptance is not None:
             results["acceptance"] = float(np.median(fit.acceptance[scan.mask]))
         images = {}
         if model.free_water and ("p_value" in wanted or not wanted):
-            images["p_value"] = model.p_value(scan.data, scan.mask)
+            images["p_value"] = model.p_value(data, scan.mask, weights=weights)
         return Fitted(model, maps, results, fit, images)
 
 
-def _maps(model: Any, options: Options) -> dict[str, Map]:
+def _maps(model: Any, options: DkiFweOptions) -> dict[str, Map]:
     def of_tissue(values: Callable[[Any], np.ndarray]) -> Callable[[Any], np.ndarray]:
-        return lambda fit: (values(fit).T * (fit.f <= options["f_max"])).T
+        return lambda fit: (values(fit).T * (fit.f <= options.f_max)).T
 
     def std(name: str) -> Callable[[Any], np.ndarray]:
         return lambda fit: fit.std[name]
@@ -161,19 +202,22 @@ def _maps(model: Any, options: Options) -> dict[str, Map]:
         maps["f"] = Map("f", attrgetter("f"))
         if model.fit_method == "BSP":
             maps["f_std"] = Map("f_std", std("f"))
-        if options["te"] is not None:
-            times = {name: options[name] for name in ("te", "t2_tissue", "t2_water")}
+        if options.te is not None:
+            times = {
+                name: getattr(options, name) for name in ("te", "t2_tissue", "t2_water")
+            }
             maps["volume_fraction"] = Map(
                 "volume_fraction", lambda fit: fit.volume_fraction(**times)
             )
     return maps
 
 
-def _number(value: Any) -> float | None:
+def _is_number(value: Any) -> bool:
     try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
+        float(value)
+    except ValueError:
+        return False
+    return True
 
 
 def _read_priors(path: str, by_label: bool) -> Any:

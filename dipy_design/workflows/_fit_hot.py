@@ -1,16 +1,20 @@
 """``dipy_fit_hot``."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
+from typing import Annotated, Any
 
 from dipy_design import reconst
-from dipy_design.core._checks import choice
+from dipy_design.core._checks import choice, whole
 from dipy_design.core._sphere import even_directions
 from dipy_design.io._images import Scan
-from dipy_design.workflows._fit import FIT_OPTIONS, FitFlow
-from dipy_design.workflows._flow import File, Options, arguments, documented
+from dipy_design.signals._hot import Hot
+from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions
 from dipy_design.workflows._maps import Fitted, Map
+from dipy_design.workflows._options import takes
+from dipy_design.workflows._scan_checks import Checked
 
 _N_PROFILE = 60
 _MAPS = {
@@ -22,56 +26,62 @@ _MAPS = {
 }
 
 
-class FitHotFlow(FitFlow):
+@dataclass(kw_only=True)
+class HotOptions(FitOptions):
+    metric_names = tuple(_MAPS)
+
+    order: Annotated[int, "The order of the tensor: 2, 4, 6 or 8."] = 4
+    fit_method: Annotated[
+        str, "IWLLS, or CIWLLS, which holds the diffusivity at 0 or above."
+    ] = "IWLLS"
+    n_reweights: Annotated[int, N_REWEIGHTS] = 2
+    save_metrics: Annotated[
+        Sequence[str] | None,
+        "Maps to write: md ga s0 tensor, which are the default, and profile.",
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.fit_method = choice("fit_method", self.fit_method, ("IWLLS", "CIWLLS"))
+        Hot(self.order)
+        whole("n_reweights", self.n_reweights, 0, 100)
+
+
+class FitHotFlow(FitFlow[HotOptions]):
     """The workflow of ``dipy_fit_hot``."""
 
     command = "dipy_fit_hot"
     cites = ("alipoor",)
-    metric_names = tuple(_MAPS)
+    metric_names = HotOptions.metric_names
     pictured = ("s0", "md", "ga")
+    kurtosis = False
 
-    @documented(
-        FIT_OPTIONS,
-        order="int: The order of the tensor: 2, 4, 6 or 8.",
-        fit_method="string: IWLLS, or CIWLLS, which holds the diffusivity at 0 or "
-        "above.",
-        save_metrics="variable string: Maps to write: md ga s0 tensor, which are the "
-        "default, and profile.",
-    )
-    def run(
-        self,
-        input_files: File,
-        bvalues_files: File,
-        bvectors_files: File,
-        mask_files: File | None,
-        *,
-        order: int = 4,
-        fit_method: str = "IWLLS",
-        n_reweights: int = 2,
-        save_metrics: Sequence[str] | None = None,
-        b_max: float | None = None,
-        num_threads: int | None = None,
-        scheduler: str | None = None,
-        out_dir: File = "",
-    ) -> list[Path]:
+    @takes(HotOptions)
+    def run(self, options: HotOptions) -> list[Path]:
         """Fit a diffusivity tensor of even order by reweighted least squares.
 
         ga is the generalised anisotropy. report.json names the elements of
         hot_tensors, and the 60 directions of the diffusivity profile, in order.
         """
-        return self._run_subjects(arguments(locals()))
+        return self._run_subjects(options)
 
-    def _fit(self, scan: Scan, files: dict[str, str], options: Options) -> Fitted:
-        method = choice("fit_method", options["fit_method"], ("IWLLS", "CIWLLS"))
-        settings = {
-            name: options[name] for name in ("order", "n_reweights", "num_threads")
-        }
-        model = reconst.HotModel(scan.gtab, non_negative=method == "CIWLLS", **settings)
+    def _model(self, scan: Scan, files: dict[str, str], options: HotOptions) -> Any:
+        return reconst.HotModel(
+            scan.gtab,
+            options.order,
+            non_negative=options.fit_method == "CIWLLS",
+            n_reweights=options.n_reweights,
+            num_threads=options.num_threads,
+        )
+
+    def _fit(
+        self, model: Any, checked: Checked, files: dict[str, str], options: HotOptions
+    ) -> Fitted:
         maps, results = dict(_MAPS), {}
         results["elements"] = [
             "x" * x + "y" * y + "z" * z for x, y, z in model.exponents
         ]
-        if "profile" in options["save_metrics"]:
+        if "profile" in options.wanted:
             results["directions"] = even_directions(_N_PROFILE).tolist()
         else:
             del maps["profile"]

@@ -1,6 +1,8 @@
 """``dipy_design_kopt``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -11,16 +13,46 @@ from dipy_design.io._outputs import REPORT, staged
 from dipy_design.viz._report import kopt_report
 from dipy_design.workflows import _protocols as protocols
 from dipy_design.workflows._flow import (
-    File,
     Flow,
-    arguments,
-    documented,
     logger,
     noting_warnings,
+    warn_all,
+    write_page,
 )
-from dipy_design.workflows._tissue import TISSUE_OPTIONS
+from dipy_design.workflows._options import Options, takes
 
 _FIGURES = ("condition_number", "variance", "variance_range")
+
+
+@dataclass(kw_only=True)
+class KoptOptions(Options):
+    n_volumes: Annotated[int, "The number of directions; b=0 volumes are extra."] = 30
+    order: Annotated[int, "The order of the diffusivity tensor: 2, 4 or 6."] = 4
+    b_max: Annotated[float, "The shell's b, in s/mm²."] = 1500.0
+    n_b0: Annotated[
+        int | None,
+        "The number of b=0 volumes. By default, one for every ten directions.",
+    ] = None
+    deviation: Annotated[
+        bool, "Also run the paper's signal-deviation test over rotations."
+    ] = False
+    snr: Annotated[float, "S0 / sigma in that test."] = 12.5
+    formats: Annotated[Sequence[str] | None, protocols.FORMATS_OPTION] = None
+    seed: Annotated[int, "Seed."] = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive("snr", self.snr)
+        whole("n_volumes", self.n_volumes)
+        if self.n_b0 is not None:
+            whole("n_b0", self.n_b0, 0, 1000)
+        if positive("b_max", self.b_max) * b_unit(self.b_max) <= B0_THRESHOLD:
+            raise ValueError(f"b_max must be above 50 s/mm², not {self.b_max:g}")
+
+    def idle(self) -> Iterator[str]:
+        yield from super().idle()
+        if not self.deviation:
+            yield from self.no_effect("without --deviation", "snr")
 
 
 class DesignKoptFlow(Flow):
@@ -28,45 +60,21 @@ class DesignKoptFlow(Flow):
 
     command, cites = "dipy_design_kopt", ("alipoor",)
 
-    @documented(
-        TISSUE_OPTIONS,
-        n_volumes="int: The number of directions; b=0 volumes are extra.",
-        order="int: The order of the diffusivity tensor: 2, 4 or 6.",
-        b_max="float: The shell's b, in s/mm².",
-        n_b0="int: The number of b=0 volumes. By default, one for every ten "
-        "directions.",
-        deviation="bool: Also run the paper's signal-deviation test over rotations.",
-        snr="float: S0 / sigma in that test.",
-        formats=protocols.FORMATS_OPTION,
-    )
-    def run(
-        self,
-        *,
-        n_volumes: int = 30,
-        order: int = 4,
-        b_max: float = 1500.0,
-        n_b0: int | None = None,
-        deviation: bool = False,
-        snr: float = 12.5,
-        formats: Sequence[str] | None = None,
-        seed: int = 0,
-        out_dir: File = "",
-    ) -> design.KOptimalDesign:
+    @takes(KoptOptions)
+    def run(self, options: KoptOptions) -> design.KOptimalDesign:
         """Find the directions whose design matrix has the least condition number.
 
         A semidefinite program proves the bound. Such directions cluster, and the
         fitted profile varies more than with even ones; both are reported.
         """
-        options, out_dir = arguments(locals()), out_dir or "."
-        names = protocols.formats_of(options)
-        b = positive("b_max", b_max) * b_unit(b_max)
-        if b <= B0_THRESHOLD:
-            raise ValueError(f"b_max must be above 50 s/mm², not {b_max:g}")
-        count = (
-            -(-whole("n_volumes", n_volumes) // 10)
-            if n_b0 is None
-            else whole("n_b0", n_b0, 0, 1000)
+        out_dir, n_volumes, order = (
+            options.out_dir or ".",
+            options.n_volumes,
+            options.order,
         )
+        names = protocols.formats_of(options.formats)
+        b = options.b_max * b_unit(options.b_max)
+        count = -(-n_volumes // 10) if options.n_b0 is None else options.n_b0
         expected = [
             REPORT,
             "report.html",
@@ -78,7 +86,8 @@ class DesignKoptFlow(Flow):
             noting_warnings() as notes,
             staged(out_dir, force=self._force_overwrite, expected=expected) as folder,
         ):
-            result = design.k_optimal(n_volumes, order=order, rng=seed)
+            warn_all(options.idle())
+            result = design.k_optimal(n_volumes, order=order, rng=options.seed)
             b0 = Scheme.of(0, np.zeros((count, 3)))
             gtab = design.acquisition_order(
                 Scheme.join(b0, Scheme.of(b, result.directions)).to_gtab()
@@ -88,10 +97,14 @@ class DesignKoptFlow(Flow):
             sets = {"K-optimal": result.directions, "even": result.even_directions}
             tests = {
                 name: design.signal_deviation(
-                    axes, order=order, b=b_max, snr=snr, rng=seed
+                    axes,
+                    order=order,
+                    b=options.b_max,
+                    snr=options.snr,
+                    rng=options.seed,
                 )
                 for name, axes in sets.items()
-                if deviation
+                if options.deviation
             }
             means = {
                 name: {
@@ -109,20 +122,18 @@ class DesignKoptFlow(Flow):
                 result,
                 b_max=gtab.bvals.max(),
                 title=title,
-                options=options,
+                options=options.as_json(),
                 deviations=tests or None,
                 console=console,
             )
-            (folder / "report.html").write_text(
-                page, encoding="utf-8", errors="replace"
-            )
+            write_page(folder, page)
             results = {name: getattr(result, name) for name in ("bound", *_FIGURES)}
             results["even"] = {
                 name: getattr(result, f"even_{name}") for name in _FIGURES
             }
             self._report(
                 folder,
-                options,
+                options.as_json(),
                 notes,
                 **results,
                 signal_deviation=means,

@@ -8,13 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_design.core._status import warn_of_failures
+from dipy_design.core._status import Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
 from dipy_design.core._voxels import Voxels
-from dipy_design.io._images import Scan, save_map
-from dipy_design.viz import plot_maps
+from dipy_design.io._images import save_map
+from dipy_design.viz._fit_report import Quality, fit_report
+from dipy_design.viz._maps import plot_maps
+from dipy_design.workflows._flow import write_page
+from dipy_design.workflows._scan_checks import Checked
 
 _CHUNK = 4096
+_SUMMARISED = ("md", "fa", "mk", "ufa", "f")
+_NO_TISSUE = Status.FAILED | Status.NOISE | Status.NOT_MAGNITUDE | Status.MOSTLY_WATER
 
 
 class Map(NamedTuple):
@@ -45,17 +50,19 @@ def check_wanted(wanted: Iterable[str], available: Sequence[str]) -> None:
 
 
 def compute_maps(
-    fitted: Fitted, scan: Scan, wanted: Sequence[str], threads: int | None
+    fitted: Fitted, checked: Checked, wanted: Sequence[str], threads: int | None
 ) -> dict[str, np.ndarray]:
     """The `wanted` maps (by default all) and the status, by their files' stems."""
     check_wanted(wanted, [*fitted.maps, *fitted.images])
     maps = [map for name, map in fitted.maps.items() if name in wanted or not wanted]
     maps.append(Map("status", attrgetter("status")))
-    voxels, shape = Voxels(scan.data, scan.mask, scan.data.shape[3]), scan.mask.shape
+    scan, shape = checked.scan, checked.scan.mask.shape
+    voxels = Voxels(checked.data, scan.mask, len(scan.volumes), weights=checked.weights)
 
     def values(part: slice) -> Iterator[np.ndarray]:
         if fitted.fit is None:
-            some = fitted.model.fit(voxels.values(part), num_threads=1)
+            # Slices' weights are 0 or 1, which the values hold as NaN.
+            some = fitted.model.fit(voxels.samples(part).values, num_threads=1)
         else:
             some = fitted.fit[np.unravel_index(voxels.index[part], shape)]
         with np.errstate(all="ignore"):
@@ -82,19 +89,35 @@ def compute_maps(
         ]
         map_chunks(work, len(voxels), _CHUNK, threads, "fitting and mapping")
     warn_of_failures(images[-1], len(voxels))
+    images[-1] |= checked.status
     return {m.stem: image for m, image in zip(maps, images, strict=True)} | {
         **fitted.images
     }
 
 
-def write_maps(
+def medians(images: Mapping[str, np.ndarray], mask: np.ndarray) -> dict[str, float]:
+    """The main maps' medians, over the voxels that hold tissue."""
+    tissue = mask & (images["status"] & _NO_TISSUE.value == 0)
+    return {
+        name: float(np.median(np.nan_to_num(images[name][tissue])))
+        for name in _SUMMARISED
+        if name in images and tissue.any()
+    }
+
+
+def write_folder(
     folder: Path,
     images: dict[str, np.ndarray],
-    scan: Scan,
+    checked: Checked,
     pictured: Sequence[str],
+    page: Mapping[str, Any],
     threads: int | None,
 ) -> None:
-    """Write each image, and a picture of those that are `pictured`."""
+    """Write each image, a picture of those that are `pictured`, and report.html.
+
+    `page` has the arguments of `fit_report` that describe the run.
+    """
+    scan = checked.scan
     shown = {stem: images[stem] for stem in pictured if stem in images}
     with thread_pool(threads) as pool:
         saved = [
@@ -105,5 +128,18 @@ def write_maps(
             shown or {"status": images["status"]}, scan.mask, affine=scan.affine
         )
         figure.savefig(folder / "maps.png")
+        quality = Quality(
+            checked.check,
+            scan.gtab,
+            scan.volumes,
+            scan.slice_axis,
+            checked.left_out,
+            checked.kept,
+            checked.levelled,
+        )
+        picture, status = (folder / "maps.png").read_bytes(), images["status"]
+        write_page(
+            folder, fit_report(quality, picture, status, scan.mask, scan.affine, **page)
+        )
         for future in saved:
             future.result()

@@ -1,6 +1,7 @@
 """Protocols in and out of the design commands: tables, printed lines and JSON."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,29 +15,34 @@ from dipy_design.io import read_table, write_table
 from dipy_design.io._tables import FORMAT_FILES, console_notes
 from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._shells import direction_statistics
-from dipy_design.workflows._flow import File, Options, listed, logger
+from dipy_design.workflows._flow import (
+    logger,
+)
+from dipy_design.workflows._options import File
 
 FORMATS_OPTION = (
-    "variable string: Formats to write beside FSL's: "
+    "Formats to write beside FSL's: "
     f"{' '.join(name for name in FORMAT_FILES if name != 'fsl')}."
 )
 _MOST_SHELLS = 12
 
 
 def read_protocol(
-    bval: File, bvec: File | None = None, bdelta: File | None = None
+    bval: File,
+    bvec: File | None = None,
+    bdelta: File | None = None,
+    *,
+    keep_b: bool = False,
 ) -> GradientTable:
     """A table from files, or a published scheme by name."""
     if str(bval) in NAMES and not os.path.exists(bval):
         return named_scheme(str(bval))
-    return read_table(bval, bvec, bdelta=bdelta)
+    return read_table(bval, bvec, bdelta=bdelta, keep_b=keep_b)
 
 
-def formats_of(options: Options, linear: bool = True) -> list[str]:
+def formats_of(formats: Sequence[str] | None, linear: bool = True) -> list[str]:
     """The formats to write, checked before any long work."""
-    names = [
-        choice("format", name, FORMAT_FILES) for name in listed(options["formats"])
-    ]
+    names = [choice("format", name, FORMAT_FILES) for name in formats or ()]
     for name in ("mrtrix", "camino"):
         if name in names and not linear:
             raise ValueError(
@@ -113,10 +119,13 @@ def describe(design: Design) -> str:
     return "\n".join(lines)
 
 
-def input_files(options: Options) -> list[str]:
-    """Every file that the options name, which a forced run must not clear away."""
-    names = ("bval", "bvec", "compare", "fixed", "pilot", "bdeltas", "scheme_bdeltas")
-    paths = [Path(path) for name in names for path in listed(options.get(name))]
+def input_files(*inputs: Any) -> list[str]:
+    """Every file that these options name, which a forced run must not clear away.
+
+    Each is a file, a list of files, or None.
+    """
+    lists = (one if isinstance(one, list) else [one] for one in inputs if one)
+    paths = [Path(path) for one in lists for path in one]
     return [
         str(path.with_suffix(end))
         for path in paths

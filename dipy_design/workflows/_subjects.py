@@ -2,12 +2,14 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from dipy_design.io._images import expand
-from dipy_design.workflows._flow import File
+from dipy_design.workflows._options import File
+from dipy_design.workflows._pairing import Match, named_parts, partners
 
 _WILDCARD = re.compile(r"(\*\*/|\*+|\?|\[[^\]/]+\])")
 
@@ -28,10 +30,7 @@ def is_pattern(path: File) -> bool:
 def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
     """One subject for each match of the first input.
 
-    Any other input is one file for all, or a pattern. A pattern's file belongs to
-    the image for which its wildcards stand for the same text, or else to the only
-    image in its folder. Pairing by sorted order would shift every later subject
-    when one file is missing.
+    Any other input is one file for all, or a pattern; see `partners`.
     """
     first, *others = inputs
     if not is_pattern(inputs[first]):
@@ -39,23 +38,27 @@ def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
         return [Subject(files, Path(out_dir))]
     images = _matches(inputs[first])
     found = {
-        name: _matches(inputs[name]) for name in others if is_pattern(inputs[name])
+        name: partners(images, _matches(inputs[name]))
+        for name in others
+        if is_pattern(inputs[name])
     }
     root, rest = _split(inputs[first])
     subjects = []
-    for image, key in images.items():
+    for k, image in enumerate(match.path for match in images):
         files = {name: os.fspath(path) for name, path in inputs.items()}
         files[first], fault = str(image), None
-        alone = sum(other.parent == image.parent for other in images) == 1
-        for name, matches in found.items():
-            own = [path for path, other in matches.items() if other == key]
-            own = own or [
-                path for path in matches if alone and path.parent == image.parent
-            ]
-            if len(own) == 1:
+        for name, candidates in found.items():
+            own, certain = candidates[k]
+            if certain:
                 files[name] = str(own[0])
+            elif own:
+                fault = (
+                    f"it is not certain which file of {inputs[name]} belongs to "
+                    f"{image} (perhaps {' or '.join(map(str, own[:3]))}); give both "
+                    "the same sub-, ses- and run- in their paths"
+                )
             else:
-                fault = f"{len(own) or 'no'} files of {inputs[name]} belong to {image}"
+                fault = f"no files of {inputs[name]} belong to {image}"
         folder = image.relative_to(root)
         if _WILDCARD.search(Path(rest).name):
             folder = folder.with_name(re.sub(r"(?i)\.nii(\.gz)?$", "", folder.name))
@@ -67,6 +70,19 @@ def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
             f"{inputs[first]} matches images that differ only in extension"
         )
     return subjects
+
+
+def warn_of_other_subjects(files: Mapping[str, str]) -> None:
+    """Subjects may share a table or a prior, but not what lies on the image's grid."""
+    own = named_parts(files["input_files"]).get("sub")
+    for name in ("mask_files", "labels", "sigma", "eddy_outliers"):
+        other = named_parts(files.get(name, "")).get("sub")
+        if own and other not in (None, own):
+            warnings.warn(
+                f"{files[name]} is named for sub-{other}, but the image for sub-{own}; "
+                "give the subject's own file",
+                stacklevel=1,
+            )
 
 
 def _only(path: File) -> str:
@@ -85,14 +101,18 @@ def _split(pattern: File) -> tuple[Path, str]:
     return root, path.relative_to(root).as_posix()
 
 
-def _matches(pattern: File) -> dict[Path, tuple[str, ...]]:
-    """Each file that matches, with the distinct texts that its wildcards stand for."""
+def _matches(pattern: File) -> list[Match]:
+    """Each file that matches, with what its wildcards stand for."""
     root, rest = _split(pattern)
     # Neighbouring wildcards, as in sub-??, stand for one text.
     literals = re.split(f"(?:{_WILDCARD.pattern[1:-1]})+", rest)
-    expression = re.compile("(.*)".join(map(re.escape, literals)))
-    keys = {}
+    # A wildcard of a glob stays within one folder's name, but for **.
+    anything = ".*" if "**" in rest else "[^/]*"
+    expression = re.compile(f"({anything})".join(map(re.escape, literals)))
+    found = []
     for path in expand(pattern):
-        match = expression.fullmatch(path.relative_to(root).as_posix())
-        keys[path] = tuple(dict.fromkeys(match.groups())) if match else (str(path),)
-    return keys
+        text = path.relative_to(root).as_posix()
+        match = expression.fullmatch(text)
+        spans = match.regs[1:] if match else ((0, len(text)),)
+        found.append(Match.of(path, text, spans))
+    return found

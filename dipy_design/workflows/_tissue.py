@@ -1,40 +1,80 @@
 """The tissue options of the design commands: built in, or fitted to a pilot scan."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design import reconst
+from dipy_design.core._checks import choice, positive
+from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.design import TissuePrior
-from dipy_design.io._images import Scan, load_scan
+from dipy_design.design._prior import check_f_range
+from dipy_design.io._files import naming
+from dipy_design.io._images import Scan, load_series
 from dipy_design.signals._base import SignalModel
+from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.signals._registry import signal_model
-from dipy_design.workflows._flow import Options, in_groups, listed, logger
+from dipy_design.workflows._flow import logger
+from dipy_design.workflows._options import File, in_groups
+from dipy_design.workflows._scan_checks import ScanOptions, examine
 
-TISSUE_OPTIONS = {
-    "snr": "float: S0 / sigma in one b=0 volume.",
-    "noise": "string: rician or gaussian.",
-    "tissue": "string: brain, white_matter, grey_matter or zero_kurtosis; with a "
-    "pilot, which of its voxels to use.",
-    "pilot": "variable string: DWI BVAL BVEC MASK of a scan to take the tissue from. "
-    "By default the tissue is built in.",
-    "bdeltas": "string: The pilot's b-tensor shapes, if they are not in a .bdelta "
-    "beside its b-values.",
-    "n_tissue": "int: The number of tissue samples.",
-    "f_range": "variable float: The lowest and highest free-water fraction in the "
-    "tissue.",
-    "diso": "float: The diffusivity of free water, in mm²/s.",
-    "criterion": "string: metrics, or the trace or determinant of the whole CRLB.",
-    "seed": "int: Seed.",
-    "out_dir": "string: The output folder.",
-}
+F_RANGE = "The lowest and highest free-water fraction in the tissue."
+DISO = "The diffusivity of free water, in mm²/s."
+BDELTAS = (
+    "The pilot's b-tensor shapes, if they are not in a .bdelta beside its b-values."
+)
 #: A pilot is fitted up to this multiple of the protocol's b_max, if that will do.
 _B_REACH = 1.3
 #: Voxels from which a pilot's shrinkage prior can be learnt.
 _FOR_A_PRIOR = 200
+
+
+@dataclass(kw_only=True)
+class TissueOptions(ScanOptions):
+    """The tissue and the noise for which protocols are scored.
+
+    The options of a scan are for the pilot. Commands whose model has a use for one of
+    the last four attributes make it an option.
+    """
+
+    snr: Annotated[float, "S0 / sigma in one b=0 volume."] = 20.0
+    criterion: Annotated[
+        str, "metrics, or the trace or determinant of the whole CRLB."
+    ] = "metrics"
+    tissue: Annotated[
+        str,
+        "brain, white_matter, grey_matter or zero_kurtosis; with a pilot, which of its "
+        "voxels to use.",
+    ] = "brain"
+    pilot: Annotated[
+        Sequence[File] | None,
+        "DWI BVAL BVEC MASK of a scan to take the tissue from; it is checked as the "
+        "fit commands check a scan. By default the tissue is built in.",
+    ] = None
+    n_tissue: Annotated[int, "The number of tissue samples."] = 400
+    noise: Annotated[str, "rician or gaussian."] = "rician"
+    seed: Annotated[int, "Seed."] = 0
+    bdeltas: File | None = None
+    f_range: Sequence[float] = (0.0, 0.6)
+    diso: float = 3e-3
+    order: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive("snr", self.snr)
+        choice("noise model", self.noise, NOISE_MODELS)
+        check_diso(self.diso)
+        check_f_range(self.f_range)
+
+    def idle(self) -> Iterator[str]:
+        yield from super().idle()
+        if not self.pilot:
+            names = "outliers", "eddy_outliers", "exclude", "level", "no_checks"
+            yield from self.no_effect("without --pilot", *names)
 
 
 class Pilot(NamedTuple):
@@ -42,32 +82,33 @@ class Pilot(NamedTuple):
     fit: Any
 
 
-def estimator(model: str, gtab: GradientTable, options: Options) -> Callable[..., Any]:
-    """The `fit` of our least biased estimator, against which a CRLB can be checked."""
+def estimator(model: str, gtab: GradientTable, options: TissueOptions) -> Any:
+    """Our least biased model, against which a CRLB can be checked."""
     if model == "dki":
-        return reconst.AisDkiModel(gtab, "UAIS").fit
+        return reconst.AisDkiModel(gtab, "UAIS")
     if model == "qti":
-        return reconst.IwllsQtiModel(gtab, "IWLLS", metrics=["md"]).fit
+        return reconst.IwllsQtiModel(gtab, "IWLLS", metrics=["md"])
     if model == "dki_fwe":
-        settings = {"noise": options["noise"], "diso": options["diso"]}
-        return reconst.DkiFweModel(gtab, "ML", 1 / options["snr"], **settings).fit
-    return reconst.HotModel(gtab, 2 if model == "dti" else options["order"]).fit
+        return reconst.DkiFweModel(
+            gtab, "ML", 1 / options.snr, noise=options.noise, diso=options.diso
+        )
+    return reconst.HotModel(gtab, 2 if model == "dti" else options.order)
 
 
 def tissue_prior(
-    model: str, b_max: float, options: Options
+    model: str, b_max: float, options: TissueOptions
 ) -> tuple[TissuePrior, Pilot | None]:
     """The prior for protocols up to `b_max` (s/mm²), and the pilot if there is one."""
-    settings = {
-        "tissue": options["tissue"],
-        "n_samples": options["n_tissue"],
-        "rng": options["seed"],
+    settings: dict[str, Any] = {
+        "tissue": options.tissue,
+        "n_samples": options.n_tissue,
+        "rng": options.seed,
+        "diso": options.diso,
+        "order": options.order,
+        "f_range": tuple(options.f_range),
     }
-    settings |= {name: options[name] for name in ("diso", "order") if name in options}
-    if "f_range" in options:
-        settings["f_range"] = tuple(options["f_range"])
     pilot = None
-    if listed(options["pilot"]):
+    if options.pilot:
         pilot = _fit_pilot(model, b_max, options)
         fit, mask = pilot.fit, pilot.scan.mask
         if hasattr(fit, "f"):  # as in Collier's design, water is added over a range
@@ -78,52 +119,59 @@ def tissue_prior(
                 )
             fit = reconst.KurtosisFit(fit.model, fit.model_params, status=fit.status)
         prior = TissuePrior.from_fit(fit, mask, model=model, **settings)
-    elif options.get("bdeltas") and "bval" not in options:
-        raise ValueError(
-            "--bdeltas describes a pilot; give --pilot too, or use --shapes"
-        )
     else:
         prior = TissuePrior.builtin(model, **settings)
     logger.info("Tissue: %s", prior.description)
     return prior, pilot
 
 
-def _fit_pilot(model: str, b_max: float, options: Options) -> Pilot:
-    files = in_groups("pilot", options["pilot"], ("DWI", "BVAL", "BVEC", "MASK"))
+def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
+    files = in_groups("pilot", options.pilot, ("DWI", "BVAL", "BVEC", "MASK"))
     if len(files) > 1:
         raise ValueError("--pilot takes one scan: DWI BVAL BVEC MASK")
     dwi, bval, bvec, mask = files[0]
-    scan = load_scan(
-        dwi, bval, bvec, None if mask == "None" else mask, bdelta=options.get("bdeltas")
+    scan = load_series(
+        [(dwi, bval, bvec, options.bdeltas)],
+        None if mask == "None" else mask,
+        exclude=options.excluded(),
+        keep_b=options.keep_b,
     )
-    signal = signal_model(model, order=options.get("order", 4))
-    scheme, data = Scheme.from_gtab(scan.gtab), scan.data
-    if model == "dki_fwe" and (
-        _fault(signal, scheme) or scan.mask.sum() < _FOR_A_PRIOR
-    ):
+    signal, scheme = (
+        signal_model(name, order=options.order),
+        Scheme.from_gtab(scan.gtab),
+    )
+    if name == "dki_fwe" and (_fault(signal, scheme) or scan.mask.sum() < _FOR_A_PRIOR):
         logger.info(
             "The pilot is too small to part tissue from water, and gets plain DKI"
         )
-        model, signal = "dki", signal_model("dki")
-    near = scheme.b <= _B_REACH * b_max * S_PER_MM2
-    if not near.all() and not _fault(signal, scheme[near]):
-        logger.info(
-            "The pilot is fitted up to b = %.0f", scheme[near].b_max / S_PER_MM2
-        )
-        scheme, data = scheme[near], data[..., np.flatnonzero(near)]
+        name, signal = "dki", signal_model("dki")
+    near = np.flatnonzero(scheme.b <= _B_REACH * b_max * S_PER_MM2)
+    if len(near) < len(scheme) and not _fault(signal, scheme[near]):
+        scheme = scheme[near]
+        logger.info("The pilot is fitted up to b = %.0f", scheme.b_max / S_PER_MM2)
+        scan = scan._replace(data=scan.data[..., near], volumes=scan.volumes[near])
     if fault := _fault(signal, scheme):
         raise ValueError(f"the pilot cannot be fitted: {fault}")
-    gtab = scheme.to_gtab()
-    fit: Callable[..., Any]
-    if model == "qti":
-        fit = reconst.IwllsQtiModel(gtab).fit
-    elif model == "dki_fwe":
-        fit = reconst.DkiFweModel(
-            gtab, "MAP", noise=options["noise"], diso=options["diso"]
-        ).fit
+    scan = scan._replace(gtab=scheme.to_gtab())
+    model: Any
+    if name == "qti":
+        model = reconst.IwllsQtiModel(scan.gtab)
+    elif name == "dki_fwe":
+        model = reconst.DkiFweModel(
+            scan.gtab, "MAP", noise=options.noise, diso=options.diso
+        )
     else:
-        fit = estimator(model, gtab, options)
-    return Pilot(scan, fit(data, scan.mask))
+        model = estimator(name, scan.gtab, options)
+    kurtosis = signal.n_b_values > 2
+    with naming(dwi):
+        checked = examine(
+            scan,
+            options,
+            model._check,
+            kurtosis=kurtosis,
+            eddy_file=options.eddy_outliers,
+        )
+    return Pilot(scan, model.fit(checked.data, scan.mask, weights=checked.weights))
 
 
 def _fault(signal: SignalModel, scheme: Scheme) -> str | None:

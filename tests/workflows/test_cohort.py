@@ -34,7 +34,7 @@ def test_one_failure_does_not_stop_the_others_and_a_rerun_skips(command):
     words = ("dipy_fit_dki_ais", *PATTERNS, "--save_metrics", "mk")
     run = command(*words, status=1)
     assert "2 of 4 subjects failed" in run.err and run.err.count("\n") == 3
-    assert sorted(os.listdir("out")) == ["sub-0", "sub-3"]
+    assert sorted(os.listdir("out")) == ["sub-0", "sub-3", "subjects.tsv"]
     stamp = Path("out/sub-0/mk.nii.gz").stat().st_mtime_ns
     Path("mask.nii.gz").rename("study [1]/sub-1/mask.nii.gz")
     image.write_bytes(content)

@@ -53,6 +53,7 @@ def test_flow_from_python_with_chosen_maps(scans, tmp_path):
         "out_mk",
         "out_status",
         "out_maps_png",
+        "out_report_html",
         "out_report_json",
     }
     with pytest.raises(FileExistsError):

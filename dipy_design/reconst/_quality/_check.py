@@ -158,11 +158,12 @@ def _examine(
     clipped = voxel_checks.clipped(summary)
     of_voxels = voxel_checks.findings(summary, noise, negative, clipped)
     own = brightness.level + brightness.odd
+    sound = survey.values(np.exp(own - brightness.odd * outliers.any(axis=0)), outliers)
     groups = [
         [finding for finding in of_voxels if finding.fatal],
         check_b_values(brightness, scheme, numbers),
         check_decay(brightness.measured - own, scheme, kurtosis),
-        check_directions(survey.values(np.exp(own), outliers), scheme, numbers),
+        check_directions(sound, scheme, numbers),
     ]
     findings = [finding for group in groups for finding in group]
     if fatal := [finding for finding in findings if finding.fatal]:

@@ -86,7 +86,7 @@ def _rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> str | None:
         own = (shapes == shape) | ~scheme.weighted
         b, counts = np.unique(groups[own], return_counts=True)
         b = b[(counts > 5) | (b == 0)]  # a few directions are no average
-        means = np.array([logs[own & (groups == value)].mean() for value in b])
+        means = np.array([np.median(logs[own & (groups == value)]) for value in b])
         rises = means - np.minimum.accumulate(means)
         if rises.max(initial=0) > _MOST_RISE:
             high = int(rises.argmax())

@@ -19,24 +19,26 @@ from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._resolution import merged_b
 
 _LEAST_VOLUMES, _LEAST_VOXELS = 12, 50
-#: A shell can be judged if its typical volume correlates this well with its pattern.
-_CLEAR = 0.4
-#: A volume is wrong if it has under this share of that correlation, and this many
-#: times the typical squared error.
-_WRONG_SHARE, _WRONG_ERROR = 0.5, 2.0
+#: A shell can be judged if a quarter of its volumes correlate this well with their
+#: patterns, and seems to ignore its directions if half are below the second.
+_CLEAR, _UNRELATED = 0.45, 0.25
+#: A volume is wrong if it holds under this share of its pattern, beside what those
+#: volumes hold, and has this many times their squared error.
+_WRONG_SHARE, _WRONG_ERROR = 0.4, 2.0
 #: More than this share of wrong volumes is a wrong table.
-_MANY = 0.1
+_MANY = 0.2
 #: Anisotropy has several principal components, each of this RMS share of the signal.
 _ANISOTROPY = 0.03
-_CURE = "give the scan's own vectors, in its order"
+_CURE = "give the scan's own vectors in its order, and correct any motion"
 
 
 class _Shell(NamedTuple):
     b: float
     volumes: np.ndarray
-    #: Each volume's correlation with its predicted pattern, and its squared error over
-    #: the shell's variance.
+    #: Each volume's correlation with its predicted pattern, its slope against that,
+    #: and its squared error over the shell's variance.
     correlations: np.ndarray
+    slopes: np.ndarray
     errors: np.ndarray
     #: Each voxel's anisotropy (n, 6), a traceless tensor in an orthonormal basis.
     anisotropy: np.ndarray
@@ -48,12 +50,12 @@ class _Shell(NamedTuple):
 
     @property
     def clear(self) -> bool:
-        return bool(np.median(self.correlations) > _CLEAR)
+        return bool(np.quantile(self.correlations, 0.75) > _CLEAR)
 
     @property
     def wrong(self) -> np.ndarray:
-        poor = self.correlations < _WRONG_SHARE * np.median(self.correlations)
-        poor &= self.errors > max(_WRONG_ERROR * np.median(self.errors), 0.5)
+        poor = self.slopes < _WRONG_SHARE * min(np.quantile(self.slopes, 0.75), 1)
+        poor &= self.errors > max(_WRONG_ERROR * np.quantile(self.errors, 0.25), 0.5)
         return self.volumes[poor & (self.clear and not self.parallel)]
 
 
@@ -68,7 +70,7 @@ def check_directions(
         for volumes in _groups(scheme)
         if (shell := _examine(values, scheme, volumes))
     ]
-    if scrambled := [shell.volumes for shell in shells if shell.scrambled]:
+    if scrambled := [s.volumes for s in shells if s.scrambled and not s.parallel]:
         fact = (
             f"{by_number('volume', numbers[np.concatenate(scrambled)])} do not fit "
             "their directions: the signal varies among them, but not as the table says"
@@ -128,13 +130,18 @@ def _examine(values: np.ndarray, scheme: Scheme, volumes: np.ndarray) -> _Shell 
     free = np.maximum(np.diag(away - hat), 0.05)
     errors = (departures - departures @ hat) / free
     own = departures / np.diag(away)  # from the mean of the other volumes
+    patterns = own - errors
+    correlations = _cosine(own, patterns)
+    unrelated = bool(np.median(correlations) < _UNRELATED)
     return _Shell(
         float(part.b.mean() / S_PER_MM2),
         volumes,
-        correlations=_cosine(own, own - errors),
+        correlations=correlations,
+        slopes=np.sum(own * patterns, axis=0) / (np.sum(patterns**2, axis=0) + 1e-300),
         errors=np.mean(errors**2 * free, axis=0) / (np.mean(own**2) + 1e-30),
         anisotropy=departures @ inverse.T,
-        scrambled=_is_scrambled(departures / signal.mean(), part, isotropic),
+        scrambled=unrelated
+        and _is_scrambled(departures / signal.mean(), part, isotropic),
         parallel=bool(np.mean(own.mean(axis=0) ** 2) > 0.4 * np.mean(own**2)),
     )
 
@@ -146,10 +153,13 @@ def _is_scrambled(departures: np.ndarray, shell: Scheme, isotropic: np.ndarray) 
     # Noise alone gives strengths up to Marchenko and Pastur's edge.
     edge = np.median(strengths) * (1 + np.sqrt(n / n_voxels)) ** 2
     strong = strengths > max(3 * edge, _ANISOTROPY**2)
+    strong &= np.sum(patterns**4, axis=0) < 1 / 3  # a jolt spoils one or two volumes
     if strong.sum() < 3:
         return False
     for order in (2, 4) if n >= 28 else (2,):
-        rows = np.hstack([isotropic, tensors.profile_rows(shell.directions, order)])
+        # Eddy currents distort a volume in proportion to its vector.
+        even = tensors.profile_rows(shell.directions, order)
+        rows = np.hstack([isotropic, shell.directions, even])
         basis = np.linalg.qr(independent_columns(rows))[0]
         shares = np.sum((basis.T @ patterns[:, strong]) ** 2, axis=0)
         chance = (basis.shape[1] - isotropic.shape[1]) / (n - isotropic.shape[1])

@@ -6,6 +6,7 @@ from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
 from dipy_design.reconst._least_squares import LeastSquares
+from dipy_design.reconst._quality._robust import scatter
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._qti import Qti
 
@@ -32,6 +33,9 @@ class Reference:
         self.rows = independent_columns(np.hstack([rows, isotropic, b**2 * tensor]))
         if len(scheme) < self.rows.shape[1] + min(_SPARE, self.rows.shape[1] / 2):
             self.rows = independent_columns(np.hstack([tensor, isotropic]))
+        self.weighted = scheme.weighted
+        #: The volumes of each shell that is large enough to show its own scatter.
+        self.shells = [one.volumes for one in scheme.shells() if len(one.volumes) > 7]
         self._solver = LeastSquares(self.rows)
 
     def predict(self, values: np.ndarray) -> np.ndarray:
@@ -39,6 +43,13 @@ class Reference:
         theta, status = self._solver.fit(Samples(values), 1)
         theta[status & Status.FAILED.value > 0] = np.nan
         return np.exp(np.clip(theta @ self.rows.T, -80, 80), dtype=np.float32)
+
+    def scale(self, scores: np.ndarray) -> np.ndarray:
+        """The scatter (N,) of `scores` but NaN: in each shell, or overall if larger."""
+        scale = np.full(len(scores), scatter(scores))
+        for shell in self.shells:
+            scale[shell] = max(scatter(scores[shell]), scale[shell[0]])
+        return scale
 
     def leverage(self, signal: np.ndarray) -> np.ndarray:
         """Each volume's share (N,) in its own fit, for a typical `signal` (N,).

@@ -7,7 +7,8 @@ _NORMAL_MAD = 1.4826
 
 
 def scatter(residuals: np.ndarray) -> float:
-    """The standard deviation of the bulk of `residuals` about 0."""
+    """The standard deviation of the bulk of `residuals` about 0, without NaN."""
+    residuals = residuals[~np.isnan(residuals)]
     return _NORMAL_MAD * float(np.median(np.abs(residuals))) if residuals.size else 0.0
 
 

@@ -8,13 +8,13 @@ from dipy_design.core._words import by_number, counted
 from dipy_design.reconst._quality._finding import Finding
 from dipy_design.reconst._quality._noise import voxel_variances
 from dipy_design.reconst._quality._reference import Reference
-from dipy_design.reconst._quality._robust import column_medians, scatter
+from dipy_design.reconst._quality._robust import column_medians
 
 #: A slice has dropped out if it has less than this share of its fitted signal, by
 #: this many standard errors.
-DARK, _CERTAIN = 0.8, 5.0
+DARK, _CERTAIN = 0.85, 5.0
 #: Near the noise floor a fit can be that far off, so the loss must also be this share
-#: of the signal at b=0.
+#: of the signal at b=0, and the signal must stand clear of the noise.
 _LEAST_LOSS = 0.02
 #: A slice needs this many voxels to be judged.
 _LEAST_VOXELS = 6
@@ -34,9 +34,7 @@ class Slice(NamedTuple):
     variances: np.ndarray
 
 
-def examine_slice(
-    values: np.ndarray, reference: Reference, weighted: np.ndarray
-) -> Slice:
+def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
     """Leave out the darkest volume of `values` (n, N) until none is dark.
 
     One dropout bends the fit, and makes sound volumes seem dark or bright. So the
@@ -58,20 +56,26 @@ def examine_slice(
         error = np.nanmedian(errors * typical)
         errors = np.fmax(errors, error / typical)
         scores = np.where(testable, (ratios - 1) / np.fmax(errors, 1e-3), 0)
-        # Neighbouring voxels share their errors, so the volumes tell the true scale.
-        scores /= max(scatter(scores[testable & ~dropped]), 1)
         # This is the ratio that a volume would have if it were not in the fit.
         alone = np.maximum(np.nan_to_num(ratios), 0) ** (1 / np.maximum(free, 0.01))
-        dark = (alone < DARK) & (scores < -_CERTAIN) & ~dropped & ~taken_back
-        dark &= typical > error * np.sqrt(len(values))  # which is 1.25 sigma
+        dark = (alone < DARK) & (scores < -_CERTAIN)
+        suspects = dark & ~dropped & ~taken_back
+        if suspects.any() and dropped.mean() < _MOST_SHARE:
+            dropped[np.argmin(np.where(suspects, scores, 0))] = True
+            continue
+        # Neighbouring voxels share their errors, so the volumes tell the true scale;
+        # but only now that no dropout inflates it.
+        dark &= scores < -_CERTAIN * reference.scale(
+            np.where(testable & ~dropped, scores, np.nan)
+        )
         dark &= (1 - alone) * typical > _LEAST_LOSS * typical.max()
-        if dark.any() and dropped.mean() < _MOST_SHARE:
-            dropped[np.argmin(np.where(dark, scores, 0))] = True
-        elif (sound := dropped & ~(ratios < DARK + 0.05)).any():
-            dropped, taken_back = dropped & ~sound, taken_back | sound
-        else:
+        sigma = error * np.sqrt(len(values)) / 1.25
+        dark &= typical > np.where(alone < 0.4, 1.25, 2.5) * sigma
+        sound = dropped & ~dark
+        if not sound.any():
             break
-    usable = np.where(weighted & ~dropped, free, 0)
+        dropped, taken_back = dropped & dark, taken_back | sound
+    usable = np.where(reference.weighted & ~dropped, free, 0)
     return Slice(ratios, dropped, voxel_variances(values, fitted, usable))
 
 

@@ -24,7 +24,6 @@ class Survey:
         self, voxels: Voxels, tissue: np.ndarray, scheme: Scheme, slice_axis: int | None
     ) -> None:
         self.reference, self._voxels = Reference(scheme), voxels
-        self._weighted = scheme.weighted
         # In the order of the grid, so that no result depends on that of the memory.
         members = np.flatnonzero(tissue)
         members = members[np.argsort(voxels.index[members])]
@@ -59,7 +58,7 @@ class Survey:
         def work(part: slice) -> Slice:
             values = self._read(self._slices[part.start]) / level.astype(np.float32)
             with np.errstate(all="ignore"):
-                return examine_slice(values, self.reference, self._weighted)
+                return examine_slice(values, self.reference)
 
         return map_chunks(work, len(self._slices), 1, threads)
 

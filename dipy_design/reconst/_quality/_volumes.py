@@ -5,18 +5,18 @@ voxels. What the columns leave of it is put down to the fewest terms of three ki
 a drift through the scan, a step between two volumes, and a single odd volume.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.reconst._quality._reference import Reference, independent_columns
-from dipy_design.reconst._quality._robust import column_medians, scatter
+from dipy_design.reconst._quality._robust import column_medians
+from dipy_design.reconst._quality._selection import select
 
 #: The least size, in log signal, of a drift, a step and an odd volume.
 _LEAST_SIZE = {"drift": 0.01, "step": 0.02, "odd": 0.08}
-#: A term must be this many standard errors from 0.
-_CERTAIN = 5.0
 #: No volume's level is known better than this, however many voxels it has.
 _LEAST_ERROR = 0.002
 #: Where all fibres are parallel, volumes differ much within a shell, and the model
@@ -27,7 +27,6 @@ _MODEL_ERROR = 0.15
 _HEAD_START = 6.0
 #: Terms for more than this share of the volumes would explain anything.
 _MOST_SHARE = 0.3
-_MOST_STEPS = 8
 
 
 class Brightness(NamedTuple):
@@ -35,7 +34,8 @@ class Brightness(NamedTuple):
 
     #: The median over voxels, with each voxel's own mean taken away.
     measured: np.ndarray
-    #: What the table and the noise leave unexplained, as a share of its variance, and as an RMS.
+    #: What the table and the noise leave unexplained, as a share of its variance
+    #: and as an RMS.
     unexplained: float
     misfit: float
     #: The sum of the drift and the steps.
@@ -61,57 +61,60 @@ def take_apart(
     left, errors = column_medians(logs - logs @ table @ table.T)
     left -= table @ (table.T @ left)  # a median is not quite linear
     freedom = max(n - table.shape[1], 1)
+    # The noise is the same in all volumes, and few voxels can hide it by chance.
+    fitted = measured - left
+    pooled = np.median(errors * np.exp(fitted)) / np.exp(fitted)
+    errors = np.maximum(errors, np.minimum(pooled, errors.max()))
+    misfit = float(np.sqrt(max((left @ left - 2 * errors @ errors) / freedom, 0)))
     spread = np.zeros(n)
     for shell in shells:
-        errors[shell] = np.maximum(errors[shell], np.median(errors[shell]))
-        spread[shell] = _spread(measured[shell])
-    misfit = float(np.sqrt(max((left @ left - 2 * errors @ errors) / freedom, 0)))
+        spread[shell] = min(_spread(measured[shell]), np.std(fitted[shell]))
+    missed = _MODEL_ERROR * spread * (1 + 3 * spread) * scheme.weighted
+    errors = np.sqrt(errors**2 + _LEAST_ERROR**2 + missed**2)
 
     kinds, terms = _candidates(scheme, times)
-    head_start = _HEAD_START * np.r_[1, 0, _series_starts(scheme), np.zeros(n)]
-    least = np.array([_LEAST_SIZE[kind] for kind in kinds])
-    missed = _MODEL_ERROR * spread * (1 + 3 * spread) * scheme.weighted
-    weights = 1 / np.sqrt(errors**2 + _LEAST_ERROR**2 + missed**2)
-    basis = np.linalg.qr(table * weights[:, None])[0]
-    columns = np.column_stack([terms, left]) * weights[:, None]
+    basis = np.linalg.qr(table / errors[:, None])[0]
+    columns = np.column_stack([terms, left]) / errors[:, None]
     columns -= basis @ (basis.T @ columns)
-    columns, target = columns[:, :-1], columns[:, -1]
-    most = min(int(_MOST_SHARE * n), freedom // 2)
-    chosen = _grow(columns, target, kinds, least, head_start, most)
-    # Real volumes scatter more than their errors say, and by how much depends on b.
-    while True:
-        inverse = np.linalg.pinv(columns[:, chosen])
-        sizes = inverse @ target
-        residuals = target - columns[:, chosen] @ sizes
-        inflation = np.sqrt(n / (freedom - len(chosen)))
-        scale = np.full(n, max(inflation * scatter(residuals), 1))
-        for shell in shells:
-            if len(shell) > 7:
-                scale[shell] = max(
-                    inflation * scatter(residuals[shell]), scale[shell[0]]
-                )
-        scores = np.abs(sizes) / np.linalg.norm(inverse * scale, axis=1)
-        scores[np.abs(sizes) < least[chosen]] = 0
-        if not chosen or scores.min() > _CERTAIN:
-            break
-        del chosen[np.argmin(scores)]
-    parts = terms[:, chosen] * sizes
-    odd = kinds[chosen] == "odd"
+    least = np.array([_LEAST_SIZE[kind] for kind in kinds])
+    least[kinds == "step"] = np.where(
+        _can_step(scheme, terms[:, kinds == "step"], offsets),
+        _LEAST_SIZE["step"],
+        np.inf,
+    )
+    explain = partial(
+        select,
+        columns[:, :-1],
+        columns[:, -1],
+        head_start=_HEAD_START * np.r_[1, 0, _series_starts(scheme), np.zeros(n)],
+        freedom=freedom,
+        most=min(int(_MOST_SHARE * n), freedom // 2),
+        scale_of=reference.scale,
+    )
+    found = explain(least)
+    if {"step", "odd"} <= set(kinds[found.chosen]):
+        # A few dropouts in a row can start a false step, which odd volumes then mend.
+        plain = explain(np.where(kinds == "step", np.inf, least))
+        as_good = np.std(plain.residuals) < 1.1 * np.std(found.residuals)
+        if as_good and len(plain.chosen) <= len(found.chosen):
+            found = plain
+    parts, own = terms[:, found.chosen] * found.sizes, kinds[found.chosen]
     return Brightness(
         measured,
         unexplained=misfit**2 / max(measured.var(), 1e-12),
         misfit=misfit,
-        level=parts[:, ~odd].sum(axis=1),
-        steps=sorted(int(terms[:, k].argmax()) for k in chosen if kinds[k] == "step"),
-        odd=parts[:, odd].sum(axis=1),
-        rest=float(inflation * np.sqrt(np.mean((residuals / weights) ** 2))),
+        level=parts[:, own != "odd"].sum(axis=1),
+        steps=sorted((parts[:, own == "step"] != 0).argmax(axis=0).tolist()),
+        odd=parts[:, own == "odd"].sum(axis=1),
+        rest=float(np.sqrt(np.mean((found.residuals * errors) ** 2))),
     )
 
 
 def _spread(measured: np.ndarray) -> float:
-    """The standard deviation of a shell's volumes, without the most extreme."""
-    ends = -(-len(measured) // 14) if len(measured) > 3 else 0
-    return min(np.ptp(np.sort(measured)[[ends, -1 - ends]]) / 3, 0.8)
+    """The standard deviation of a shell's volumes, but for dropouts and one bright."""
+    low, median, high = np.quantile(measured, [0.25, 0.5, 0.75])
+    top = np.sort(measured)[-2 - len(measured) // 15]
+    return min(max((high - low) / 1.35, (top - median) / 1.5), 0.8)
 
 
 def _candidates(scheme: Scheme, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,38 +125,21 @@ def _candidates(scheme: Scheme, times: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return kinds, np.column_stack([ramp, 4 * ramp * (1 - ramp), steps, np.eye(n)])
 
 
+def _can_step(scheme: Scheme, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each of `steps` (N, N - 1), whether it differs from a few odd volumes.
+
+    Beside the end of the scan, or of a shell, only b=0 volumes can tell.
+    """
+    known = np.column_stack([offsets, np.ones(len(scheme))])
+    n_distinct = np.sum((steps - known @ np.linalg.lstsq(known, steps)[0]) ** 2, axis=0)
+    b0_after = ~scheme.weighted @ steps
+    between_b0 = (b0_after > 0) & (b0_after < np.sum(~scheme.weighted))
+    between_b0[[0, -1]] = False
+    return between_b0 | (n_distinct > 3)
+
+
 def _series_starts(scheme: Scheme) -> np.ndarray:
     """For each volume but the first, whether it is a b=0 that may begin a series."""
     weighted = scheme.weighted
     followed = np.cumsum(weighted[::-1])[::-1] > 0
     return ~weighted[1:] & weighted[:-1] & followed[1:]
-
-
-def _grow(
-    columns: np.ndarray,
-    target: np.ndarray,
-    kinds: np.ndarray,
-    least: np.ndarray,
-    head_start: np.ndarray,
-    most: int,
-) -> list[int]:
-    """Take the term that lowers χ² most, for as long as one is large and certain."""
-    columns, target, chosen = columns.copy(), target.copy(), []
-    negligible = 1e-6 * np.sum(columns**2, axis=0) + 1e-6
-    for _ in range(most):
-        squares, products = np.sum(columns**2, axis=0), target @ columns
-        sizes = np.where(squares > negligible, products / (squares + 1e-300), 0)
-        gains = sizes * products
-        worthy = (np.abs(sizes) > least) & (gains > _CERTAIN**2)
-        if np.count_nonzero(kinds[chosen] == "step") == _MOST_STEPS:
-            worthy &= kinds != "step"
-        if not worthy.any():
-            break
-        # A first or last volume alone is odd, and no step.
-        worthy[[2, len(target)]] = False
-        best = int(np.argmax(np.where(worthy, gains + head_start, 0)))
-        chosen.append(best)
-        unit = columns[:, best] / np.sqrt(squares[best])
-        target -= unit * (unit @ target)
-        columns -= np.outer(unit, unit @ columns)
-    return chosen

@@ -122,7 +122,7 @@ def clipped(summary: Summary) -> np.ndarray:
     # Simulations without noise have few distinct values, and none just below.
     just_below = np.count_nonzero(~at_top & (summary.most > 0.9 * top))
     next_value = np.max(summary.most, where=summary.most < top, initial=-np.inf)
-    usual = max(np.count_nonzero(summary.most == next_value), 1)
+    usual = max(int(np.sum(summary.most == next_value)), 1)
     return at_top & (at_top.sum() >= _CLIPPED * usual and just_below > usual)
 
 

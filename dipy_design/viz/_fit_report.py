@@ -1,0 +1,154 @@
+"""The page of a fit: its warnings, its maps and the quality of its scan."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import Status, count_flags
+from dipy_design.core._words import by_number, counted
+from dipy_design.viz._closing import closing
+from dipy_design.viz._html import (
+    Html,
+    aside,
+    cards,
+    join,
+    page,
+    picture,
+    png,
+    section,
+    table,
+    tag,
+)
+from dipy_design.viz._labels import number
+from dipy_design.viz._maps import plot_maps
+from dipy_design.viz._quality import Quality, plot_residuals, plot_signal
+
+_MEANINGS = {
+    Status.FAILED: "Could not be fitted; the maps are 0",
+    Status.SAMPLES_LEFT_OUT: "Fitted without some samples: outliers, or not above 0",
+    Status.FALLBACK: "Solved by the slower solver; the result is the same",
+    Status.NOT_CONVERGED: "The iteration or the chain had not settled",
+    Status.NOT_POSITIVE: "The signal hardly decays, so kurtosis and FA mean nothing",
+    Status.MOSTLY_WATER: "Mostly free water; the tissue's maps are 0",
+    Status.NOT_MAGNITUDE: "A sample is far below 0, or clipped",
+    Status.NOISE: "Holds only noise",
+    Status.OUTLIERS_KEPT: "Its slice has dropped out in a volume that the fit used",
+}
+_MOST_LISTED = 40
+
+
+def fit_report(
+    quality: Quality,
+    maps: bytes,
+    status: np.ndarray,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    *,
+    title: str,
+    options: Mapping[str, object],
+    notes: Sequence[str],
+    cites: Iterable[str],
+) -> str:
+    """The page for one subject; `maps` is the PNG of its maps."""
+    check, bvals = quality.check, quality.gtab.bvals
+    lead = (
+        f"{options['input_files']}: {counted(len(bvals), 'volume')} up to b = "
+        f"{bvals.max():.0f} s/mm², and {counted(int(mask.sum()), 'voxel')} in the mask."
+    )
+    change = f"{check.level.max() / check.level.min() - 1:.1%}"
+    figures = [
+        (str(len(notes)), "warning" + "s" * (len(notes) != 1)),
+        (f"{check.snr:.0f}" if np.isfinite(check.snr) else "unknown", "SNR at b=0"),
+        (
+            change if np.ptp(check.level) > 1e-9 else "unknown",
+            "change of the b=0 level",
+        ),
+        (str(quality.left_out.sum()), "slices left out"),
+    ]
+    warnings = [tag("p", note, kind="warning") for note in notes]
+    return page(
+        f"Fit by {title}",
+        tag("p", lead),
+        cards(figures),
+        section("Warnings", *warnings) if warnings else "",
+        section("Maps", png(maps, "One slice of each of the main maps")),
+        section("Signal", _signal(quality)),
+        section("Residuals", _residuals(quality)),
+        section("Noise and flags", _voxels(quality, status, mask, affine)),
+        closing(options, cites),
+    )
+
+
+def _signal(quality: Quality) -> Html:
+    caption = (
+        "Each dot is a volume's median over the tissue. The signal should fall with b, "
+        "and the b=0 volumes should stay level."
+    )
+    if np.ptp(quality.check.level) < 1e-9:
+        caption += (
+            " This scan has no b=0 volumes at different times, so a drift, or a step "
+            "between two shells, can go unseen."
+        )
+    return picture(
+        plot_signal(quality), "Signal against b, and through the scan", caption
+    )
+
+
+def _residuals(quality: Quality) -> Html:
+    caption = (
+        "The median, in each slice of each volume, by which the signal is above (red) "
+        "or below (blue) an unconstrained fit at one level, without the dropouts. Grey "
+        "has no tissue, or is a volume that was left out. All count from 0."
+    )
+    outliers = quality.left_out | quality.kept
+    b = Scheme.from_gtab(quality.gtab).nominal.b * 1000
+    rows = [
+        [
+            str(quality.volumes[k]),
+            f"{b[k]:.0f}",
+            by_number("slice", np.flatnonzero(outliers[:, k])),
+            f"{np.fmin.reduce(quality.check.slice_ratios[outliers[:, k], k]):.2f}",
+            "no" if quality.kept[:, k].any() else "yes",
+        ]
+        for k in np.flatnonzero(outliers.any(axis=0))
+    ]
+    head = ["Volume", "b (s/mm²)", "Outliers", "Lowest measured ÷ fitted", "Left out"]
+    more = len(rows) - _MOST_LISTED
+    return join(
+        picture(plot_residuals(quality), "Residuals by slice and volume", caption),
+        table(head, rows[:_MOST_LISTED]) if rows else "",
+        aside(f"report.json lists {counted(more, 'more volume')}.") if more > 0 else "",
+    )
+
+
+def _voxels(
+    quality: Quality, status: np.ndarray, mask: np.ndarray, affine: np.ndarray
+) -> Html:
+    sigma, counts = quality.check.sigma, count_flags(status)
+    maps = {"noise level": sigma} if sigma.any() else {}
+    caption = "The noise level comes from the residuals of the weighted volumes"
+    caption += (
+        f"; its median is {number(np.median(sigma[mask]))}."
+        if maps
+        else ", and there are too few."
+    )
+    if status.any():
+        maps["flagged"] = (status > 0).astype(np.uint8)
+    rows = [
+        [
+            str(flag.name),
+            str(flag.value),
+            f"{count} ({count / mask.sum():.1%})",
+            meaning,
+        ]
+        for flag, meaning in _MEANINGS.items()
+        if (count := counts[str(flag.name).lower()])
+    ]
+    flags = table(["Flag", "In status.nii.gz", "Voxels", "Meaning"], rows, "text")
+    return join(
+        picture(plot_maps(maps, mask, affine=affine), "Noise and flags", caption)
+        if maps
+        else aside(caption),
+        flags if rows else tag("p", "No voxel is flagged."),
+    )

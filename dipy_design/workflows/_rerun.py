@@ -1,0 +1,103 @@
+"""Whether a subject's folder holds the result of these very options and files."""
+
+import os
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dipy_design.io._outputs import REPORT, read_report
+
+#: Options that do not change the maps.
+_INCIDENTAL = ("num_threads", "scheduler", "out_dir", "no_checks")
+#: What a report that lacks an option was made with, if that is not today's default.
+_BEFORE = {"outliers": "none"}
+_BLOCK = 2**20
+#: Some file systems keep times only to this many seconds.
+_CLOCK = 2
+
+
+def checksums(files: Mapping[str, str]) -> dict[str, list[int]]:
+    """The size and CRC-32 of each file; a word such as - or LTE has none."""
+    found = {}
+    for name, path in files.items():
+        with suppress(OSError), open(path, "rb") as file:
+            checksum = 0
+            while block := file.read(_BLOCK):
+                checksum = zlib.crc32(block, checksum)
+            found[name] = [file.tell(), checksum]
+    return found
+
+
+def end_checksums(files: Mapping[str, str]) -> dict[str, list[int]]:
+    """The `inputs` of a report: each file's size, and a CRC-32 of its two ends."""
+    found = {}
+    for name, path in files.items():
+        with suppress(OSError), open(path, "rb") as file:
+            size, checksum = (
+                os.fstat(file.fileno()).st_size,
+                zlib.crc32(file.read(_BLOCK)),
+            )
+            file.seek(max(size - _BLOCK, 0))
+            found[name] = [size, zlib.crc32(file.read(), checksum)]
+    return found
+
+
+def check_same_run(
+    folder: Path,
+    command: str,
+    options: Mapping[str, Any],
+    defaults: Mapping[str, Any],
+    files: Mapping[str, str],
+    sums: Mapping[str, list[int]],
+) -> None:
+    """Refuse to pass off the result of other settings or files as this run's.
+
+    `sums` are the `checksums` of `files`, which are judged by content and not by name.
+    """
+    report = read_report(folder)
+    earlier = report.get("options", {})
+    changed = ["command"] * (report.get("command") != command)
+    by_content = sums.keys() & report.get("checksums", report.get("inputs", {}))
+    for name, value in options.items():
+        accepted = [earlier[name]] if name in earlier else [defaults.get(name, value)]
+        if name not in earlier and name in _BEFORE:
+            accepted.append(_BEFORE[name])
+        if name not in (*_INCIDENTAL, *by_content) and _form(value) not in map(
+            _form, accepted
+        ):
+            changed.append(name)
+    if "checksums" in report:
+        then = report["checksums"]
+        changed += [
+            name for name in {**then, **sums} if then.get(name) != sums.get(name)
+        ]
+    else:
+        changed += _changed_since(report, folder, {name: files[name] for name in sums})
+    if changed:
+        raise FileExistsError(
+            f"it holds a result with another {', '.join(dict.fromkeys(changed))}; "
+            "use --force, or another --out_dir"
+        )
+
+
+def _changed_since(
+    report: Mapping[str, Any], folder: Path, files: Mapping[str, str]
+) -> list[str]:
+    """For a report with only `inputs`: where they do not tell, a file's time does."""
+    then, now = report.get("inputs", {}), end_checksums(files)
+    written, changed = (folder / REPORT).stat().st_mtime, []
+    for name, path in files.items():
+        # The end of a gzip file holds the checksum of it all.
+        whole = name in then and (now[name][0] <= 2 * _BLOCK or path.endswith(".gz"))
+        newer = os.stat(path).st_mtime > written + _CLOCK
+        if then.get(name, now[name]) != now[name] or (newer and not whole):
+            changed.append(name)
+    return changed
+
+
+def _form(value: Any) -> list[Any]:
+    """A value, whatever its case, and whether or not it is in a list."""
+    items = [] if value is None else value if isinstance(value, list) else [value]
+    return [item.lower() if isinstance(item, str) else item for item in items]
