@@ -36,6 +36,8 @@ class Status(enum.IntFlag):
     OUTLIERS_KEPT : 256
         Set by the commands: the voxel's slice has dropped out in a volume that
         the fit still used.
+    AGAINST_PRIOR : 512
+        Set by MAP and BSP: the voxel's data contradict the prior.
     """
 
     FAILED = 1
@@ -47,6 +49,7 @@ class Status(enum.IntFlag):
     NOT_MAGNITUDE = 64
     NOISE = 128
     OUTLIERS_KEPT = 256
+    AGAINST_PRIOR = 512
 
 
 def count_flags(status: np.ndarray) -> dict[str, int]:

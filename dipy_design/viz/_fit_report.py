@@ -34,6 +34,7 @@ _MEANINGS = {
     Status.NOT_MAGNITUDE: "A sample is far below 0, or clipped",
     Status.NOISE: "Holds only noise",
     Status.OUTLIERS_KEPT: "Its slice has dropped out in a volume that the fit used",
+    Status.AGAINST_PRIOR: "Unlike its region, so the prior may hide some contrast",
 }
 _MOST_LISTED = 40
 
