@@ -57,7 +57,7 @@ def fit_report(
         f"{options['input_files']}: {counted(len(bvals), 'volume')} up to b = "
         f"{bvals.max():.0f} s/mm², and {counted(int(mask.sum()), 'voxel')} in the mask."
     )
-    change = f"{check.level.max() / check.level.min() - 1:.1%}"
+    change = f"{np.ptp(check.level):.1%}"
     figures = [
         (str(len(notes)), "warning" + "s" * (len(notes) != 1)),
         (f"{check.snr:.0f}" if np.isfinite(check.snr) else "unknown", "SNR at b=0"),
@@ -134,8 +134,9 @@ def _voxels(
         if maps
         else ", and there are too few."
     )
-    if status.any():
-        maps["flagged"] = (status > 0).astype(np.uint8)
+    # One slice that is left out would hide every other flag.
+    if (flagged := status & ~np.uint16(Status.SAMPLES_LEFT_OUT) > 0).any():
+        maps["flagged"] = flagged.astype(np.uint8)
     rows = [
         [
             str(flag.name),

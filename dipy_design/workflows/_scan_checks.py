@@ -100,7 +100,7 @@ class Checked(NamedTuple):
         return {
             "snr": check.snr,
             "sigma": float(np.median(check.sigma[self.scan.mask])) or None,
-            "level_change": float(check.level.max() / check.level.min() - 1),
+            "level_change": float(np.ptp(check.level)),
             "level": check.level if self.levelled else None,
             "volumes_left_out": np.setdiff1d(range(self.scan.n_stored), numbers),
             "slice_axis": self.scan.slice_axis,
@@ -220,6 +220,5 @@ def _levelled(data: np.ndarray, level: np.ndarray) -> np.ndarray | Levelled:
         )
         warnings.warn(message, stacklevel=1)
         return data
-    change = level.max() / level.min() - 1
-    logger.info("Removed a change of %.1f%% in the signal level", 100 * change)
+    logger.info("Removed a change of %.1f%% in the signal level", 100 * np.ptp(level))
     return Levelled(data, level)

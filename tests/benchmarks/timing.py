@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tests.quality import phantoms
 from tests.scans import real, simulated
 
+_BRAIN = "prisma_two_shell"
 _MODELS = {"brain_block": "dki_fwe", "liquid_crystal": "qti"}
 
 
@@ -62,6 +64,30 @@ def voxels_of(name):
         return scan.gtab, scan.data[scan.mask].astype(np.float32)
     gtab, data, _ = simulated(_MODELS[name], 2000, snr=30)
     return gtab, data.astype(np.float32)
+
+
+def whole_brain(n):
+    """A table, an image and a mask of about `n` voxels: an ordinary scan, tiled.
+
+    Noise keeps gzip from finding the tiles.
+    """
+    folder = Path(os.environ.get("DIPY_DESIGN_TEST_DATA", "missing"), _BRAIN)
+    if folder.is_dir():
+        scan = real(folder)
+        gtab, data, mask = scan.gtab, scan.data, scan.mask
+    else:
+        gtab, data = phantoms.scan("interleaved", snr=50, grid=(104, 104, 2))
+        mask = np.broadcast_to(np.arange(104)[:, None, None] < 43, data.shape[:3])
+    # In a head, the mask leaves out about a third of the slices.
+    filled = max(round(n / mask.sum()), 1)
+    repeats = round(filled * 36 / 23)
+    data = np.tile(data.astype(np.float32), (1, 1, repeats, 1))
+    mask = np.tile(mask, (1, 1, repeats))
+    mask[:, :, 2 * filled :] = False
+    rng, size = np.random.default_rng(0), 2e-3 * np.median(data[mask][:, 0])
+    for plane in data:
+        plane += size * rng.standard_normal(plane.shape, "f4")
+    return gtab, np.abs(data, out=data), mask
 
 
 def tiled(voxels, count):

@@ -1,5 +1,6 @@
 """Many subjects in one call: serially, after a kill, and on a local Dask cluster."""
 
+import csv
 import os
 import signal
 import subprocess
@@ -8,12 +9,12 @@ import threading
 import time
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from dipy_design.io._outputs import is_complete
-from dipy_design.workflows._subjects import find_subjects
 from tests.scans import NAMES, read_map, save_scan, simulated
 
 PATTERNS = [f"study [1]/sub-*/{name}" for name in NAMES]
@@ -48,30 +49,44 @@ def test_one_failure_does_not_stop_the_others_and_a_rerun_skips(command):
     assert "another fit_method" in command(*words, "--fit_method", "UAIS", status=1).err
 
 
-def test_files_are_paired_by_name_not_by_order(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in [
-        "a/sub-1/sub-1_dwi.nii",
-        "a/sub-10/sub-10_dwi.nii",
-        "m/10_mask.nii",
-        "m/1_mask.nii",
-        "all.bval",
-    ]:
-        Path(name).parent.mkdir(exist_ok=True, parents=True)
-        Path(name).touch()
-    inputs = {
-        "dwi": "a/sub-*/sub-*_dwi.nii",
-        "bval": "all.bval",
-        "mask": "m/*_mask.nii",
-    }
-    found = {
-        s.out_dir.as_posix(): Path(s.files["mask"]).name
-        for s in find_subjects(inputs, "o")
-    }
-    assert found == {
-        "o/sub-1/sub-1_dwi": "1_mask.nii",
-        "o/sub-10/sub-10_dwi": "10_mask.nii",
-    }
+def test_the_table_of_subjects(command):
+    cohort("dki", 3, 5)
+    gtab, data, _ = simulated("dki", 125, snr=30)
+    data = data.reshape(5, 5, 5, -1)
+    data[:, :, 2, 9] *= 0.2
+    save_scan(Path("study [1]/sub-1"), data, gtab)
+    Path("study [1]/sub-2/dwi.bval").write_text("0 1000")
+    command("dipy_fit_dki_ais", *PATTERNS, "--save_metrics", "mk", status=1)
+    with open("out/subjects.tsv", encoding="utf-8") as file:
+        sound, dark, failed = csv.DictReader(file, delimiter="\t")
+    assert (sound["result"], sound["findings"]) == ("fitted", "none")
+    assert float(sound["snr"]) == pytest.approx(30, rel=0.1)
+    mk = np.median(read_map(Path("out/sub-0"), "mk"))
+    assert float(sound["median_mk"]) == pytest.approx(mk, abs=1e-3)
+    assert (dark["slices_left_out"], dark["findings"]) == ("1", "dropouts")
+    assert (failed["result"], failed["snr"]) == ("failed", "n/a")
+    assert "dwi.bval" in failed["error"]
+
+
+def test_a_rerun_notices_any_change_of_any_input(command):
+    gtab, data, _ = simulated("qti", 18**3, snr=30)
+    names = save_scan(Path("sub-0"), data.reshape(18, 18, 18, -1), gtab)
+    nib.save(nib.load(names[0]), "sub-0/dwi.nii")
+    Path("sub-0/dwi.json").write_text('{"EchoTime": 0.08}')
+    patterns = [f"sub-*/{name}" for name in ("dwi.nii", *NAMES[1:])]
+    words = ("dipy_fit_qti_iwlls", *patterns, "--fit_method", "LLS")
+    command(*words)
+    for name in ("dwi.nii", "dwi.bdelta", "dwi.json"):
+        path = Path("sub-0", name)
+        content, stamp = path.read_bytes(), path.stat().st_mtime_ns
+        changed = bytearray(content)
+        changed[len(content) // 2] ^= 1  # over a megabyte from either end of the image
+        path.write_bytes(changed)
+        os.utime(path, ns=(stamp, stamp))
+        assert "holds a result with another" in command(*words, status=1).err
+        path.write_bytes(content)
+    assert "Skipped" in command(*words).out
+    assert "another level" in command(*words, "--level", status=1).err
 
 
 def running(folder):

@@ -155,7 +155,7 @@ def _examine(
     sigma = survey.sigma(slices)
 
     negative = voxel_checks.negative(summary, voxels.get(sigma, slice(None)))
-    clipped = voxel_checks.clipped(summary)
+    clipped, noise = voxel_checks.clipped(summary), noise & ~negative
     of_voxels = voxel_checks.findings(summary, noise, negative, clipped)
     own = brightness.level + brightness.odd
     sound = survey.values(np.exp(own - brightness.odd * outliers.any(axis=0)), outliers)
