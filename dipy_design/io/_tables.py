@@ -105,7 +105,8 @@ def read_table(
     n_volumes : int, optional
         The number of volumes expected; any other is refused. It chooses among
         the sets of a Siemens file and the blocks of a GE file. A GE block that
-        is one short gets the b=0 that the console adds in front.
+        is one short gets the b=0 that the console adds in front, and is
+        preferred to a stock block, which has no b=0.
     image : str, Path or nibabel image, optional
         The scan. If it is 4-D it gives `n_volumes`. Its affine turns MRtrix's
         vectors from the scanner's axes to FSL's image axes; without it they
