@@ -25,6 +25,8 @@ cdef double SINGULAR = 1e-13
 cdef double MOST_INFLATION = 30
 # Limits of a predicted log signal in a weight, from the voxel's largest sample.
 cdef double LOWEST = -15, HIGHEST = 5
+# The few b=0 volumes borrow this many degrees of freedom of the others' noise level.
+cdef double B0_BORROWS = 1
 cdef double NLS_TOLERANCE = 1e-11
 cdef int NLS_STEPS = 200
 
@@ -46,6 +48,7 @@ cdef struct Block:
     vec shift  # the logarithm of that unit
     vec complete
     vec good
+    vec squares  # the weighted squared residuals of the last weighted step
 
 
 cdef object prepare(
@@ -84,6 +87,7 @@ cdef inline vec screen(Block* block) noexcept nogil:
         block.y[i], block.used[i] = value, used
         complete, largest = vmin(complete, used), vmax(largest, value)
     block.complete, block.good, block.shift = complete, splat(1), vlog(largest)
+    block.squares = zero
     return splat(1) / largest
 
 
@@ -103,6 +107,7 @@ cdef inline void step(Block* block) noexcept nogil:
     cdef vec* border = block.matrix + packed(p)
     multiply(&block.design.columns, block.residuals, border)
     block.good *= bordered_cholesky(block.matrix, p, p + 1, SINGULAR)
+    block.squares -= dot(border, border, p)  # what the step gains
     solve_upper(block.matrix, p, border)
     for k in range(p):
         block.theta[k] = where_less(
@@ -135,14 +140,62 @@ cdef inline void unweighted(Block* block) noexcept nogil:
 
 cdef inline void weigh(Block* block, bint measured) noexcept nogil:
     cdef Py_ssize_t i
-    cdef vec level
+    cdef vec level, residual, squares = splat(0)
     multiply(&block.design.rows, block.theta, block.residuals)
     for i in range(block.design.n_volumes):
         level = block.y[i] if measured else block.residuals[i]
         level = vmin(vmax(level, splat(LOWEST)), splat(HIGHEST))
         block.weights[i] = block.used[i] * vexp(2.0 * level)
-        block.residuals[i] = block.weights[i] * (block.y[i] - block.residuals[i])
+        residual = block.y[i] - block.residuals[i]
+        block.residuals[i] = block.weights[i] * residual
+        squares += block.residuals[i] * residual
+    block.squares = squares
     build(block, block.weights)
+
+
+cdef inline void measure_noise(
+    Block* block, const int[::1] b0, int rank, vec* sigmas
+) noexcept nogil:
+    """The noise level of the weighted volumes, and of those that are `b0`.
+
+    The scatter of the latter about their own mean is taken out of the residuals.
+    """
+    cdef vec zero = splat(0), one = splat(1), count = zero, repeats = zero
+    cdef vec total = splat(1e-300), mean = zero, scatter = zero, variance
+    cdef Py_ssize_t i, k
+    for i in range(block.design.n_volumes):
+        count += where_less(zero, block.used[i], one, zero)
+    for k in range(b0.shape[0]):
+        i = b0[k]
+        repeats += where_less(zero, block.used[i], one, zero)
+        total += block.weights[i]
+        mean += block.weights[i] * block.y[i]
+    mean /= total
+    for k in range(b0.shape[0]):
+        i = b0[k]
+        scatter += block.weights[i] * (block.y[i] - mean) * (block.y[i] - mean)
+    repeats = vmax(repeats - 1.0, zero)
+    count -= repeats + rank
+    variance = vmax(block.squares - scatter, zero) / vmax(count, one)
+    sigmas[0], sigmas[1] = variance, (scatter + B0_BORROWS * variance) / (
+        repeats + B0_BORROWS
+    )
+    for k in range(2):
+        sigmas[k] = where_less(
+            splat(0.5), count * block.good, vsqrt(sigmas[k]) * vexp(block.shift), zero
+        )
+
+
+cdef inline void mark_left_out(
+    Block* block, unsigned char[:, ::1] bits, Py_ssize_t first
+) noexcept nogil:
+    """Set the bit of each sample that is not used, as np.packbits would."""
+    cdef Py_ssize_t i, l
+    for l in range(min(<Py_ssize_t> LANES, bits.shape[0] - first)):
+        if not lane(block.complete, l):
+            for i in range(block.design.n_volumes):
+                if not lane(block.used[i], l):
+                    bits[first + l, i >> 3] |= 128 >> (i & 7)
 
 
 cdef inline void finish(
@@ -168,13 +221,15 @@ def fit(
     unsigned short[::1] status,  # IN and OUT
     Start start, int n_reweights,
     double[:, ::1] normal=None,  # OUT
+    noise=None,  # IN and OUT
 ):
     """Fit `samples` (n, N) from `start`, then reweight by the predicted signal.
 
     `weights` (n, N), at most 1, multiply each sample's term in every pass. Column 0
     of X is ones. `ridge` (packed) is added to each normal matrix, and `pivots` (P,)
     is the diagonal of the Cholesky factor with unit weights. If given, `normal`
-    receives the last weighted normal matrices, packed.
+    receives the last weighted normal matrices, packed, and a `Noise` the residuals'
+    level in the last weighted pass.
     """
     cdef Block block
     cdef bint weighted = weights is not None
@@ -189,6 +244,19 @@ def fit(
     block.pseudo_inverse = as_panels(pseudo_inverse, p, n)
     if keep and (normal.shape[0] != theta.shape[0] or normal.shape[1] != packed(p)):
         raise ValueError("the normal matrices have the wrong shape")
+    cdef bint measure = noise is not None
+    cdef const int[::1] b0 = noise.b0 if measure else None
+    cdef int rank = noise.rank if measure else 0
+    cdef double[:, ::1] sigmas = noise.sigmas if measure else None
+    cdef unsigned char[:, ::1] left_out = noise.left_out if measure else None
+    cdef vec levels[2]
+    if measure and (
+        noise.sigmas.shape != (theta.shape[0], 2)
+        or noise.left_out.shape != (theta.shape[0], (n + 7) // 8)
+        or not np.all((noise.b0 >= 0) & (noise.b0 < n))
+        or (n_reweights < 1 and start != MEASURED)
+    ):
+        raise ValueError("the noise needs a weighted pass, and arrays that fit")
     with nogil:
         for b in range((samples.shape[0] + LANES - 1) // LANES):
             load_lanes(samples, b * LANES, block.y)
@@ -214,6 +282,10 @@ def fit(
                 if keep:
                     store_lanes(block.matrix, normal, b * LANES)
                 step(&block)
+            if measure:
+                measure_noise(&block, b0, rank, levels)
+                store_lanes(levels, sigmas, b * LANES)
+                mark_left_out(&block, left_out, b * LANES)
             finish(&block, theta, status, b * LANES)
 
 

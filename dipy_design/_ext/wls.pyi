@@ -21,6 +21,7 @@ def fit(
     start: Start,
     n_reweights: int,
     normal: np.ndarray | None = None,
+    noise: object = None,
 ) -> None: ...
 def refine(
     matrix: DesignMatrix,

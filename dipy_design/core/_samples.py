@@ -1,4 +1,4 @@
-"""The samples that a fit is given: their weights, and a change of signal level."""
+"""The samples that a fit is given: their weights, and corrections to them."""
 
 from __future__ import annotations
 
@@ -39,12 +39,25 @@ class Samples:
         return self.weights / np.where(largest > 0, largest, 1)
 
 
-class Levelled(NamedTuple):
-    """Stands for ``image / level`` as the data of a fit, without that copy."""
+class Corrected(NamedTuple):
+    """Stands for a mended `image` (..., N) as the data of a fit, without that copy."""
 
     image: np.ndarray
-    #: One factor (N,) for each volume.
-    level: np.ndarray
+    #: Each volume is divided by its level (N,).
+    level: np.ndarray | None = None
+    #: The samples that are left out as outliers, as ``np.packbits`` holds them.
+    outliers: np.ndarray | None = None
+    #: Each voxel's factor (...) on the volumes that are `b0` (N,).
+    b0_factors: np.ndarray | None = None
+    b0: np.ndarray | None = None
+    #: What these corrections add to the status (...).
+    flags: np.ndarray | None = None
+
+    @property
+    def n_outliers(self) -> np.ndarray | None:
+        if self.outliers is None:
+            return None
+        return np.bitwise_count(self.outliers).sum(axis=-1, dtype=np.uint16)
 
 
 def as_weights(weights: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -17,8 +17,9 @@ class Status(enum.IntFlag):
     FAILED : 1
         The voxel could not be fitted. Its parameters and maps are 0.
     SAMPLES_LEFT_OUT : 2
-        Some samples had a weight of 0, were not finite, or, in a fit of the log
-        signal, were below 3e-6 of the voxel's largest. The fit used the others.
+        Some samples were outliers, had a weight of 0, were not finite, or, in a fit
+        of the log signal, were below 3e-6 of the voxel's largest. The fit used the
+        others.
     FALLBACK : 4
         The compiled solver gave up, and Clarabel solved the same problem.
     NOT_CONVERGED : 8
@@ -34,10 +35,14 @@ class Status(enum.IntFlag):
     NOISE : 128
         Set by ``check_scan`` and the commands: the voxel holds only noise.
     OUTLIERS_KEPT : 256
-        Set by the commands: the voxel's slice has dropped out in a volume that
-        the fit still used.
+        The fit used outliers: the model could not do without them, or a command
+        was told to keep a slice that has dropped out.
     AGAINST_PRIOR : 512
         Set by MAP and BSP: the voxel's data contradict the prior.
+    DARK : 1024
+        Tissue whose MK is under 0.3, and far below that of its neighbours.
+    REPAIRED : 2048
+        With `repair_dark`: the voxel's b=0 samples were scaled.
     """
 
     FAILED = 1
@@ -50,6 +55,8 @@ class Status(enum.IntFlag):
     NOISE = 128
     OUTLIERS_KEPT = 256
     AGAINST_PRIOR = 512
+    DARK = 1024
+    REPAIRED = 2048
 
 
 def count_flags(status: np.ndarray) -> dict[str, int]:

@@ -1,9 +1,13 @@
 """The voxels of a mask, read chunk by chunk without copying the image."""
 
+from __future__ import annotations
+
+import copy
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from dipy_design.core._samples import Levelled, Samples, as_weights
+from dipy_design.core._samples import Corrected, Samples, as_weights
 from dipy_design.core._status import Status as Status  # version 1 pickled it from here
 
 
@@ -32,17 +36,16 @@ class Voxels:
 
     def __init__(
         self,
-        data: ArrayLike | Levelled,
+        data: ArrayLike | Corrected,
         mask: ArrayLike | None,
         n_volumes: int,
         *,
         weights: ArrayLike | None = None,
         c_order: bool = False,
     ) -> None:
-        self._level = None
-        if isinstance(data, Levelled):
-            data, self._level = data
-        image = np.asarray(data)
+        #: The image with its corrections, which another fit can take as its data.
+        self.data = data if isinstance(data, Corrected) else Corrected(np.asarray(data))
+        image = self.data.image
         if image.dtype.kind not in "iuf":
             raise ValueError(f"the data must be real numbers, not {image.dtype}")
         if image.shape[-1:] != (n_volumes,):
@@ -73,19 +76,41 @@ class Voxels:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def has_weights(self) -> bool:
+        """Whether any weight is other than 0 or 1."""
+        return self._weights is not None and not _is_binary(self._weights)
+
+    def corrected(self, flags: np.ndarray, **corrections: np.ndarray) -> Voxels:
+        """The same voxels, with more of the fields of `Corrected`, and more `flags`."""
+        other = copy.copy(self)
+        flags = flags if self.data.flags is None else flags | self.data.flags
+        other.data = self.data._replace(flags=flags, **corrections)
+        return other
+
+    def left_out(self) -> np.ndarray:
+        """A copy of the `outliers` of `Corrected`, to add to."""
+        if self.data.outliers is None:
+            return self.zeros(-(-len(self.used) // 8), dtype=np.uint8)
+        return self.data.outliers.copy()
+
     def samples(
         self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
     ) -> Samples:
         """What a fit takes of some voxels: their signals, with their weights."""
         values = self.values(chunk, volumes)
+        if self.data.outliers is not None:
+            bits = self.get(self.data.outliers, chunk)
+            outliers = np.unpackbits(bits, axis=1, count=len(self.used)).view(bool)
+            np.copyto(values, np.nan, where=_of_volumes(outliers, volumes))
         if self._weights is None:
             return Samples(values)
         where = np.unravel_index(self.index[chunk], self._data.shape[:-1])
         weights = np.broadcast_to(self._weights, self._data.shape)[where]
-        weights = weights if volumes is None else weights[:, volumes]
+        weights = _of_volumes(weights, volumes)
         np.copyto(values, np.nan, where=weights == 0)
         # The kernels are faster without weights, and NaN says all that 0 and 1 do.
-        if weights.dtype == bool or np.all((weights == 0) | (weights == 1)):
+        if _is_binary(weights):
             return Samples(values)
         return Samples(values, weights.astype(float, copy=False))
 
@@ -106,12 +131,30 @@ class Voxels:
                 values = data.reshape(-1, data.shape[-1]).take(source, axis=0)
             else:
                 values = data[np.unravel_index(source, data.shape[:-1])]
-            values = values if volumes is None else values[:, volumes]
+            values = _of_volumes(values, volumes)
         if values.dtype != np.float32:
             values = values.astype(float, copy=False)
-        if self._level is not None:
-            values /= self._level if volumes is None else self._level[volumes]
+        if self.data.level is not None:
+            values /= _of_volumes(self.data.level, volumes)
+        if self.data.b0_factors is not None and self.data.b0 is not None:
+            factors = self.get(self.data.b0_factors, chunk)
+            values[:, _of_volumes(self.data.b0, volumes)] *= factors[:, None]
         return values
+
+    def mean_image(self, volumes: np.ndarray) -> np.ndarray:
+        """The mean of the samples in use among `volumes` (N,), outside the mask too."""
+        total, count = self.zeros(), self.zeros()
+        for k in np.flatnonzero(volumes & self.used):
+            image = self.data.image[..., k]
+            used = np.isfinite(image)
+            if self._weights is not None:
+                used &= self._weights[..., k] > 0
+            if self.data.outliers is not None:
+                used &= self.data.outliers[..., k // 8] & (128 >> k % 8) == 0
+            level = 1 if self.data.level is None else self.data.level[k]
+            total += np.where(used, image, 0) / level
+            count += used
+        return total / np.maximum(count, 1)
 
     def zeros(self, *trailing: int, dtype: DTypeLike = float) -> np.ndarray:
         """An output image."""
@@ -129,3 +172,11 @@ class Voxels:
 
     def _flat(self, image: np.ndarray) -> np.ndarray:
         return image.reshape(-1, *image.shape[len(self.shape) :])
+
+
+def _of_volumes(values: np.ndarray, volumes: np.ndarray | None) -> np.ndarray:
+    return values if volumes is None else values[..., volumes]
+
+
+def _is_binary(weights: np.ndarray) -> bool:
+    return weights.dtype == bool or bool(np.all((weights == 0) | (weights == 1)))

@@ -1,5 +1,7 @@
 """The tensor form of Yan et al.'s AIS."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
@@ -9,15 +11,20 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
+from dipy_design.reconst._b0_repair import check_repairable, with_b0_repaired
 from dipy_design.reconst._base import CHUNK, Model, amplitude, ratio
+from dipy_design.reconst._dark import flag_dark
+from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, predict_tissue
 from dipy_design.reconst._least_squares import LeastSquares
 from dipy_design.reconst._projection import Projection, holding
 from dipy_design.reconst._smoothing import AIS_METHODS, blur, check_grid
 from dipy_design.signals._dki import Dki, V
-from dipy_design.signals._dti import D, mean_diffusivity
+from dipy_design.signals._dti import D, Dti, mean_diffusivity
 
 _UNUSABLE = (Status.FAILED | Status.NOT_POSITIVE).value
+#: A constraint with less slack than this, relative to its size, is active.
+_ON_BOUND = 1e-4
 
 
 class AisDkiModel(Model):
@@ -40,6 +47,16 @@ class AisDkiModel(Model):
     n_reweights : int, optional
         Weighted fits after the unweighted one, each with the square of the last
         predicted signal as weights. UAIS with 1 is DIPY's WLS.
+    upper_bound : bool, optional
+        False drops the upper bound on K. It keeps the fitted signal falling up to
+        b_max, but squeezes high kurtosis as b_max rises.
+    outliers : {"none", "slices", "voxels"}, optional
+        "slices" leaves out each slice, along the third axis, of a volume that has
+        dropped out. "voxels" also leaves out the single samples that the rest of
+        their voxel contradicts. ``fit.n_outliers`` counts them.
+    repair_dark : bool, optional
+        Mend the b=0 samples where ringing makes MK far too low, and fit those. It
+        needs an image, whose slices lie along the third axis.
     num_threads : int, optional
         By default, all cores.
 
@@ -56,21 +73,32 @@ class AisDkiModel(Model):
         *,
         fwhm: float = 1.0,
         n_reweights: int = 2,
+        upper_bound: bool = True,
+        outliers: str = "none",
+        repair_dark: bool = False,
         num_threads: int | None = None,
     ) -> None:
-        super().__init__(gtab, num_threads)
+        super().__init__(gtab, num_threads, outliers)
         self.fit_method = choice("fit_method", fit_method, AIS_METHODS)
         self.fwhm = positive("fwhm", fwhm)
         self.n_reweights = whole("n_reweights", n_reweights, 1, 100)
+        self.upper_bound, self.repair_dark = bool(upper_bound), bool(repair_dark)
+        self._signal = Dki()
         self._check(self._scheme)
+        if self.repair_dark:
+            check_repairable(self._scheme)
         self._solver = LeastSquares.of(Dki(), self._scheme)
         self._projection = None
         if self.fit_method.endswith("CAIS"):
-            self._constraints = Dki().constraints(self._scheme.b_max)
+            self._constraints = Dki().constraints(self._scheme.b_max, self.upper_bound)
             self._projection = Projection(self._constraints)
 
     def _check(self, scheme: Scheme) -> None:
         Dki().check_precision(scheme)
+
+    def _std_metrics(self) -> Sequence[str]:
+        # A smoothed D ties the kurtosis to the neighbours' noise.
+        return list((Dti if self.fit_method.startswith("S") else Dki).metrics)
 
     def fit(
         self,
@@ -103,14 +131,27 @@ class AisDkiModel(Model):
         smoothed = self.fit_method.startswith("S")
         if smoothed:
             check_grid(voxels.shape, self.fit_method)
-        params = voxels.zeros(27)
+        voxels = self._without_outliers(voxels, threads)
+        if self.repair_dark:
+            constrained = self._projection is not None
+            voxels = with_b0_repaired(voxels, self._scheme, constrained, 2, threads)
+        params, log = voxels.zeros(27), NoiseLog(voxels)
         s0 = voxels.zeros()
         status = voxels.zeros(dtype=STATUS)
         fit = KurtosisFit(self, params, model_S0=s0, status=status)
+        fit._noise = log.arrays
+        if self._projection is not None:
+            names = ("k_min", "k_max")[: 1 + self.upper_bound]
+            fit.on_bound = {name: voxels.zeros(dtype=bool) for name in names}
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            theta, flags = self._solver.fit(samples, self.n_reweights, self._projection)
+            noise = self._solver.noise(len(samples))
+            theta, flags = self._solver.fit(
+                samples, self.n_reweights, self._projection, noise
+            )
+            log.put(part, samples, noise)
+            self._mark_bounds(fit, voxels, part, theta)
             found = dipy_params(theta, flags, self._scheme)
             if smoothed:  # theta waits in the output, which has room for it
                 found[:, :22] = theta
@@ -118,16 +159,29 @@ class AisDkiModel(Model):
             voxels.put(s0, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 
-        map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
-        if smoothed:
-            with serial_blas():
+        with serial_blas():
+            map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
+            if smoothed:
                 self._refit_kurtosis(fit, voxels, threads)
+        fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
+        if len(voxels.shape) > 1:
+            flag_dark(fit.mk(), params[..., :3].mean(axis=-1), status)
         return fit
 
     def predict(self, dki_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:
         """The signal (..., N) of parameters (..., 27) for this model's table."""
         return predict_tissue(self, dki_params, self.gtab, S0)
+
+    def _mark_bounds(
+        self, fit: KurtosisFit, voxels: Voxels, part: slice, theta: np.ndarray
+    ) -> None:
+        if fit.on_bound is not None:
+            slack = self._constraints.rows @ theta.T
+            least = slack.reshape(len(fit.on_bound), -1, len(theta)).min(axis=1)
+            size = np.abs(mean_diffusivity(theta[:, D])) / self._scheme.b_max
+            for image, own in zip(fit.on_bound.values(), least, strict=True):
+                voxels.put(image, part, own < _ON_BOUND * size)
 
     def _refit_kurtosis(self, fit: KurtosisFit, voxels: Voxels, threads: int) -> None:
         """Turn the theta in `fit` into DIPY's parameters, with W from a smoothed D."""
@@ -158,6 +212,7 @@ class AisDkiModel(Model):
             )
             theta[good, V] = again[:, V] / scale
             flags[good] |= more
+            self._mark_bounds(fit, voxels, part, theta)
             voxels.put(params, part, dipy_params(theta, flags, self._scheme))
             voxels.put(fit.model_S0, part, amplitude(theta[:, 0], flags))
             voxels.put(fit.status, part, flags)

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,13 +12,20 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.base import ReconstFit, ReconstModel
 from numpy.typing import ArrayLike
 
+from dipy_design.core._checks import choice
+from dipy_design.core._samples import Corrected
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import chunks, thread_count
 from dipy_design.core._voxels import Voxels
+from dipy_design.reconst._error_bars import ErrorBars
+from dipy_design.reconst._quality._check import without_dropouts
+from dipy_design.reconst._quality._outliers import without_outliers
+from dipy_design.signals._base import SignalModel
 
 #: Voxels that a thread takes at a time.
 CHUNK = 2048
+OUTLIERS = ("none", "slices", "voxels")
 
 
 class Model(ReconstModel):
@@ -24,9 +33,14 @@ class Model(ReconstModel):
 
     #: See Scheme.jitter_counts.
     _jitter_counts = False
+    #: The signal model, or that of its tissue.
+    _signal: SignalModel
 
-    def __init__(self, gtab: GradientTable, num_threads: int | None) -> None:
+    def __init__(
+        self, gtab: GradientTable, num_threads: int | None, outliers: str | None = None
+    ) -> None:
         super().__init__(gtab)
+        self.outliers = choice("outliers", outliers or "none", OUTLIERS)
         thread_count(num_threads)
         self.num_threads = num_threads
         self._scheme = replace(
@@ -58,6 +72,22 @@ class Model(ReconstModel):
                 warnings.warn(f"this stored model is unsound: {error}", stacklevel=3)
         return voxels
 
+    def _without_outliers(self, voxels: Voxels, threads: int) -> Voxels:
+        if self.outliers != "none":
+            voxels = without_dropouts(voxels, self._scheme, self._check, threads)
+        if self.outliers == "voxels":
+            rows = self._signal.rows(self._scheme)
+            voxels = without_outliers(voxels, self._scheme, rows, threads)
+        return voxels
+
+    def _std_metrics(self) -> Sequence[str]:
+        """The keys of a least-squares fit's `std`."""
+        return list(self._signal.metrics)
+
+    def _weighs_by_signal(self) -> bool:
+        """Whether a least-squares fit weighs the log signal by the signal's square."""
+        return True
+
     def _threads(self, num_threads: int | None) -> int:
         return thread_count(self.num_threads if num_threads is None else num_threads)
 
@@ -77,6 +107,17 @@ class Fit(ReconstFit):
     _voxelwise: ClassVar[tuple[str, ...]]
     _shared: ClassVar[tuple[str, ...]] = ("model",)
     status: np.ndarray
+    #: For each voxel too, if the fit has them.
+    _optional: ClassVar[tuple[str, ...]] = ("n_outliers", "b0_factors", "_noise")
+    n_outliers: np.ndarray | None = None
+    b0_factors: np.ndarray | None = None
+    _noise: dict[str, np.ndarray] | None = None
+
+    def _note(self, data: Corrected) -> None:
+        """Record how the `data` were corrected."""
+        self.n_outliers, self.b0_factors = data.n_outliers, data.b0_factors
+        if data.flags is not None:
+            self.status |= data.flags
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,6 +153,9 @@ class Fit(ReconstFit):
                 voxels.put(out, part, voxels.values(part) - signal)
         return out.reshape(shape)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if not isinstance(v, ErrorBars)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.status = self.status.astype(STATUS, copy=False)  # version 1 had 8 bits
@@ -130,8 +174,38 @@ class Fit(ReconstFit):
 
         part = object.__new__(type(self))
         vars(part).update({name: getattr(self, name) for name in self._shared})
-        vars(part).update({name: take(getattr(self, name)) for name in self._voxelwise})
+        for name in (*self._voxelwise, *self._optional):
+            vars(part)[name] = take(getattr(self, name))
         return part
+
+
+class LeastSquaresFit(Fit):
+    """A fit of the log signal, which has error bars."""
+
+    def _theta(self) -> np.ndarray:
+        """The signal model's parameters (n, P) of a list of voxels, with S0 = 1."""
+        raise NotImplementedError
+
+    # Unlike a property, this lets a subclass set the attribute.
+    @cached_property
+    def sigma(self) -> np.ndarray | None:
+        """Each voxel's noise level (...), from its weighted volumes' residuals.
+
+        It is in the data's unit, and 0 where too few samples are to spare. It is
+        None for a fit that was built by hand, or stored without it.
+        """
+        return None if self._noise is None else self._noise["sigma"]
+
+    @cached_property
+    def std(self) -> Mapping[str, np.ndarray] | None:
+        """Each metric's standard deviation (...), by name, as ``fit.std["md"]``.
+
+        It follows from :attr:`sigma`, the b=0 volumes' own scatter and the samples
+        that were used, and is that of the fit without constraints. Where one is
+        active, the estimate scatters less than this, but is biased. It is 0 where it
+        is unknown: outside the mask, or without a sigma or a decay.
+        """
+        return None if self._noise is None else ErrorBars(self)
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray | float) -> np.ndarray:

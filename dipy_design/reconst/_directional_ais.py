@@ -138,6 +138,9 @@ class DirectionalAisModel(Model):
         stops well short of the optimum.
     max_iterations : int, optional
         A voxel that needs more is flagged.
+    upper_bound : bool, optional
+        False drops the upper bound on K. It keeps the fitted signal falling up to
+        b_max, but squeezes high kurtosis as b_max rises.
     num_threads : int, optional
         By default, all cores.
 
@@ -161,6 +164,7 @@ class DirectionalAisModel(Model):
         max_angle: float = 5.0,
         tolerance: float = 1e-6,
         max_iterations: int = 5000,
+        upper_bound: bool = True,
         num_threads: int | None = None,
     ) -> None:
         super().__init__(gtab, num_threads)
@@ -174,9 +178,11 @@ class DirectionalAisModel(Model):
         self._scale = _B_MAX / scheme.b_max
         self._lines = [self._line(own) for own in volumes]
         constrained = self.fit_method.endswith("CAIS")
+        self.upper_bound = bool(upper_bound)
+        # The kernels bound K by 3 / (b D) for this b, or not at all if it is 0.
         self._limits = (
             diffusivity_floor(scheme.b_max) / self._scale,
-            _B_MAX * constrained,
+            (_B_MAX if self.upper_bound else 1e-30) * constrained,
         )
 
     def _group(self, scheme: Scheme) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -11,14 +11,21 @@ from dipy_design.core._checks import whole
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.reconst._base import CHUNK, Fit, Model, amplitude, flag_no_decay
+from dipy_design.reconst._base import (
+    CHUNK,
+    LeastSquaresFit,
+    Model,
+    amplitude,
+    flag_no_decay,
+)
+from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._least_squares import LeastSquares
 from dipy_design.reconst._projection import Projection
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._hot import Hot, generalised_anisotropy, profile_mean
 
 
-class HotFit(Fit):
+class HotFit(LeastSquaresFit):
     """A higher-order diffusivity tensor in each voxel.
 
     Attributes
@@ -30,6 +37,8 @@ class HotFit(Fit):
         The fitted signal at b=0.
     status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
+    n_outliers : ndarray (...) of uint16, or None
+        With the model's `outliers`, the samples that were left out as such.
     """
 
     _voxelwise = ("coefficients", "S0_hat", "status")
@@ -85,10 +94,12 @@ class HotFit(Fit):
         -------
         ndarray (..., N)
         """
-        flat = self.coefficients.reshape(-1, self.coefficients.shape[-1])
-        theta = np.pad(flat / self.model._scheme.unit, ((0, 0), (1, 0)))
-        signal = Hot(self.model.order).predict(theta, gtab)
+        signal = Hot(self.model.order).predict(self._theta(), gtab)
         return signal.reshape(*self.shape, signal.shape[1]) * np.asarray(S0)[..., None]
+
+    def _theta(self) -> np.ndarray:
+        flat = self.coefficients.reshape(-1, self.coefficients.shape[-1])
+        return np.pad(flat / self.model._scheme.unit, ((0, 0), (1, 0)))
 
 
 class HotModel(Model):
@@ -106,6 +117,10 @@ class HotModel(Model):
     n_reweights : int, optional
         Weighted fits after the unweighted one, each with the square of the last
         predicted signal as weights.
+    outliers : {"none", "slices", "voxels"}, optional
+        "slices" leaves out each slice, along the third axis, of a volume that has
+        dropped out. "voxels" also leaves out the single samples that the rest of
+        their voxel contradicts. ``fit.n_outliers`` counts them.
     num_threads : int, optional
         By default, all cores.
 
@@ -127,10 +142,11 @@ class HotModel(Model):
         *,
         non_negative: bool = False,
         n_reweights: int = 2,
+        outliers: str = "none",
         num_threads: int | None = None,
     ) -> None:
-        super().__init__(gtab, num_threads)
-        signal = Hot(order)
+        super().__init__(gtab, num_threads, outliers)
+        signal = self._signal = Hot(order)
         self.order, self.non_negative = order, bool(non_negative)
         self._check(self._scheme)
         self.n_reweights = whole(
@@ -142,6 +158,9 @@ class HotModel(Model):
 
     def _check(self, scheme: Scheme) -> None:
         Hot(self.order).check_precision(scheme)
+
+    def _weighs_by_signal(self) -> bool:
+        return self.n_reweights > 0
 
     def fit(
         self,
@@ -169,19 +188,26 @@ class HotModel(Model):
         -------
         HotFit
         """
-        voxels = self._voxels(data, mask, weights)
-        status = voxels.zeros(dtype=STATUS)
+        threads = self._threads(num_threads)
+        voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
+        status, log = voxels.zeros(dtype=STATUS), NoiseLog(voxels)
         fit = HotFit(self, voxels.zeros(len(self.exponents)), voxels.zeros(), status)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            theta, flags = self._solver.fit(samples, self.n_reweights, self._projection)
+            noise = self._solver.noise(len(samples))
+            theta, flags = self._solver.fit(
+                samples, self.n_reweights, self._projection, noise
+            )
+            log.put(part, samples, noise)
             flag_no_decay(flags, profile_mean(theta[:, 1:]), self._scheme.b_max)
             voxels.put(fit.coefficients, part, theta[:, 1:] * self._scheme.unit)
             voxels.put(fit.S0_hat, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 
         with serial_blas():
-            map_chunks(work, len(voxels), CHUNK, self._threads(num_threads), "tensors")
+            map_chunks(work, len(voxels), CHUNK, threads, "tensors")
+        fit._noise = log.arrays
+        fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
         return fit

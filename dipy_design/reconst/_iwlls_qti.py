@@ -12,7 +12,8 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.reconst._base import CHUNK, Model, flag_no_decay
-from dipy_design.reconst._least_squares import LeastSquares, Solution
+from dipy_design.reconst._error_bars import NoiseLog
+from dipy_design.reconst._least_squares import LeastSquares, Noise, Solution
 from dipy_design.reconst._projection import Projection, holding
 from dipy_design.reconst._qti_fit import IwllsQtiFit
 from dipy_design.signals._base import Constraints
@@ -60,6 +61,10 @@ class IwllsQtiModel(Model):
     metrics : sequence of str, optional
         Refuse a table that does not determine these. By default md, fa, ufa, mk_i
         and mk_a; give ``["md", "fa", "mk"]`` to fit linear encoding alone.
+    outliers : {"none", "slices", "voxels"}, optional
+        "slices" leaves out each slice, along the third axis, of a volume that has
+        dropped out. "voxels" also leaves out the single samples that the rest of
+        their voxel contradicts. ``fit.n_outliers`` counts them.
     num_threads : int, optional
         By default, all cores.
 
@@ -86,9 +91,10 @@ class IwllsQtiModel(Model):
         min_mk_i: float | None = None,
         limit_ufa: bool = False,
         metrics: Sequence[str] = ("md", "fa", "ufa", "mk_i", "mk_a"),
+        outliers: str = "none",
         num_threads: int | None = None,
     ) -> None:
-        super().__init__(gtab, num_threads)
+        super().__init__(gtab, num_threads, outliers)
         self.fit_method = choice("fit_method", fit_method, METHODS)
         self.n_reweights = whole("n_reweights", n_reweights, 1, 100)
         listed = [constraints] if isinstance(constraints, str) else constraints
@@ -103,7 +109,8 @@ class IwllsQtiModel(Model):
             raise ValueError(
                 f"{self.fit_method} takes no constraints; use IWLLS or a CIWLLS method"
             )
-        signal, scheme = Qti(), self._scheme
+        signal = self._signal = Qti()
+        scheme = self._scheme
         self.metrics = signal.usable_metrics(scheme, metrics)
         signal.usable_metrics(
             scheme, ["md", *["ufa"] * limit_ufa, *["mk_i"] * bool(min_mk_i)]
@@ -129,6 +136,12 @@ class IwllsQtiModel(Model):
 
     def _check(self, scheme: Scheme) -> None:
         Qti().usable_metrics(scheme, self.determined)
+
+    def _std_metrics(self) -> Sequence[str]:
+        return self.determined
+
+    def _weighs_by_signal(self) -> bool:
+        return self.fit_method != "LLS"
 
     def fit(
         self,
@@ -157,13 +170,16 @@ class IwllsQtiModel(Model):
         -------
         IwllsQtiFit
         """
-        voxels = self._voxels(data, mask, weights)
+        threads = self._threads(num_threads)
+        voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
         params, status = voxels.zeros(28), voxels.zeros(dtype=STATUS)
-        units = self._scheme.unit ** Qti().degrees
+        units, log = self._scheme.unit ** Qti().degrees, NoiseLog(voxels)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            theta, flags = self._estimate(samples)
+            noise = self._solver.noise(len(samples))
+            theta, flags = self._estimate(samples, noise)
+            log.put(part, samples, noise)
             if self._wanted.any():
                 self._limit(samples, theta, flags)
             flag_no_decay(flags, theta[:, 1:4].mean(axis=1), self._scheme.b_max)
@@ -171,11 +187,12 @@ class IwllsQtiModel(Model):
             voxels.put(status, part, flags)
 
         with serial_blas():
-            map_chunks(
-                work, len(voxels), CHUNK, self._threads(num_threads), self.fit_method
-            )
+            map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
+        fit = IwllsQtiFit(self, params, status)
+        fit._noise = log.arrays
+        fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
-        return IwllsQtiFit(self, params, status)
+        return fit
 
     def predict(self, params: np.ndarray) -> np.ndarray:
         """The signal (..., N) of parameters (..., 28) for this model's table."""
@@ -184,13 +201,14 @@ class IwllsQtiModel(Model):
             self.gtab, np.exp(params[..., 0])
         )
 
-    def _estimate(self, samples: Samples) -> Solution:
-        if self.fit_method == "WLLS":
-            return self._solver.fit_measured(samples)
+    def _estimate(self, samples: Samples, noise: Noise) -> Solution:
+        solver = self._solver
         if self.fit_method == "NLS":
-            return self._solver.fit_nonlinear(samples, self.n_reweights)
+            return solver.fit_nonlinear(samples, self.n_reweights, noise)
+        if self.fit_method == "WLLS":
+            return solver.fit_measured(samples, noise)
         n_reweights = 0 if self.fit_method == "LLS" else self.n_reweights
-        return self._solver.fit(samples, n_reweights, self._projection)
+        return solver.fit(samples, n_reweights, self._projection, noise)
 
     def _limit(self, samples: Samples, theta: np.ndarray, status: np.ndarray) -> None:
         """Fit C again, with D held, where MKi or µFA is beyond its bound."""

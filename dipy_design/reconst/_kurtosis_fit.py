@@ -11,14 +11,14 @@ from dipy_design._ext import dki_maps
 from dipy_design.core._scheme import Scheme, b_unit
 from dipy_design.core._status import STATUS
 from dipy_design.core._threads import map_chunks
-from dipy_design.reconst._base import Fit, flag_no_decay
+from dipy_design.reconst._base import LeastSquaresFit, flag_no_decay
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._tissue import Tissue
 
 _CHUNK = 16384
 
 
-class KurtosisFit(Fit, DiffusionKurtosisFit):
+class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
     """A ``dipy.reconst.dki.DiffusionKurtosisFit`` with a status and fast maps.
 
     Parameters and maps are 0 outside the mask and where the fit failed.
@@ -32,9 +32,18 @@ class KurtosisFit(Fit, DiffusionKurtosisFit):
         The fitted signal at b=0.
     status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
+    n_outliers : ndarray (...) of uint16, or None
+        With the model's `outliers`, the samples that were left out as such.
+    b0_factors : ndarray (...), or None
+        With `repair_dark`, the factor on each voxel's b=0 samples.
+    on_bound : dict of ndarray (...) of bool, or None
+        From CAIS and SCAIS: where a constraint is active. "k_min" is K = 0 along some
+        axis, and "k_max" the upper bound.
     """
 
     _voxelwise: ClassVar[tuple[str, ...]] = ("model_params", "model_S0", "status")
+    _optional = (*LeastSquaresFit._optional, "on_bound")
+    on_bound: dict[str, np.ndarray] | None = None
 
     def __init__(
         self,
@@ -113,6 +122,9 @@ class KurtosisFit(Fit, DiffusionKurtosisFit):
         ndarray (..., N)
         """
         return predict_tissue(self.model, self.model_params, gtab, S0)
+
+    def _theta(self) -> np.ndarray:
+        return Dki().from_tissue(tissue_of(self.model, self.model_params))
 
     def _clipped(
         self, name: str, low: float | None, high: float | None, *switches: bool

@@ -1,5 +1,7 @@
 """Weighted, and constrained, least squares for any model ``log S = X theta``."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dipy_design._ext import wls
@@ -17,15 +19,38 @@ Solution = tuple[np.ndarray, np.ndarray]
 _RIDGE = 1e-8
 
 
+class Noise(NamedTuple):
+    """Room for what a fit measures of the noise in n voxels."""
+
+    #: The numbers of the b=0 volumes, and how many parameters the table determines.
+    b0: np.ndarray
+    rank: int
+    #: The noise level (n, 2) of the weighted volumes and of b=0; 0 if it is unknown.
+    sigmas: np.ndarray
+    #: The samples that were not used, as ``np.packbits`` holds them.
+    left_out: np.ndarray
+
+
 class LeastSquares:
     """Fits of chunks of samples for the design matrix `rows` (N, P).
 
-    `null` (P, k) is an orthonormal basis of what it leaves undetermined.
+    `null` (P, k) is an orthonormal basis of what it leaves undetermined, and `b0` (N,)
+    is True for the volumes that are repeats of b=0.
     """
 
-    def __init__(self, rows: np.ndarray, null: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        rows: np.ndarray,
+        null: np.ndarray | None = None,
+        b0: np.ndarray | None = None,
+    ) -> None:
         self._n_params = rows.shape[1]
         null = np.empty((self._n_params, 0)) if null is None else null
+        self.null, self._n_volumes = null, len(rows)
+        self._rank = self._n_params - null.shape[1]
+        self._b0 = np.flatnonzero(np.zeros(0) if b0 is None else b0).astype(np.intc)
+        #: The degrees of freedom of the weighted volumes' residuals.
+        self.n_spare = len(rows) - self._rank - max(len(self._b0) - 1, 0)
         with serial_blas():
             if null.size:  # jitter must not pass for information
                 rows = rows - rows @ null @ null.T
@@ -39,39 +64,52 @@ class LeastSquares:
     def of(cls, signal: SignalModel, scheme: Scheme) -> "LeastSquares":
         """The fits of one model for one table."""
         with serial_blas():
-            return cls(signal.rows(scheme), signal.null_space(scheme))
+            return cls(signal.rows(scheme), signal.null_space(scheme), ~scheme.weighted)
+
+    def noise(self, count: int) -> Noise:
+        """Room for `count` voxels, to give to a fit."""
+        bits = np.zeros((count, -(-self._n_volumes // 8)), dtype=np.uint8)
+        return Noise(self._b0, self._rank, np.zeros((count, 2)), bits)
 
     def fit(
         self,
         samples: Samples,
         n_reweights: int,
         projection: Projection | None = None,
+        noise: Noise | None = None,
     ) -> Solution:
         """Start unweighted, then weight by the predicted signal `n_reweights` times.
 
-        A `projection` constrains each weighted fit.
+        A `projection` constrains each weighted fit. The `noise` is measured without
+        it, so that what the constraints cost does not count as noise.
         """
         theta, status = self._empty(len(samples))
         start = wls.Start.UNWEIGHTED
+        if noise is not None and not n_reweights:  # only weighted residuals tell it
+            self.fit(samples, 1, noise=noise)
+            noise = None
         if projection is None:
-            self._run(samples, theta, status, start, n_reweights)
+            self._run(samples, theta, status, start, n_reweights, noise=noise)
             return theta, status
         normal, hints = self._normal(len(samples)), projection.no_hints(len(samples))
-        for _ in range(n_reweights):
-            self._run(samples, theta, status, start, 1, normal)
+        for k in range(1, n_reweights + 1):
+            last = noise if k == n_reweights else None
+            self._run(samples, theta, status, start, 1, normal, last)
             projection.apply(normal, theta, status, hints=hints)
             start = wls.Start.GIVEN
         return theta, status
 
-    def fit_measured(self, samples: Samples) -> Solution:
+    def fit_measured(self, samples: Samples, noise: Noise | None = None) -> Solution:
         """Weight by the measured signal."""
         theta, status = self._empty(len(samples))
-        self._run(samples, theta, status, wls.Start.MEASURED, 0)
+        self._run(samples, theta, status, wls.Start.MEASURED, 0, noise=noise)
         return theta, status
 
-    def fit_nonlinear(self, samples: Samples, n_reweights: int) -> Solution:
+    def fit_nonlinear(
+        self, samples: Samples, n_reweights: int, noise: Noise | None = None
+    ) -> Solution:
         """Minimise the squared error of the signal itself, starting from `fit`."""
-        theta, status = self.fit(samples, n_reweights)
+        theta, status = self.fit(samples, n_reweights, noise=noise)
         weights = samples.relative_weights
         wls.refine(*self._design, samples.values, weights, theta, status)
         return theta, status
@@ -120,7 +158,7 @@ class LeastSquares:
         start: wls.Start,
         n_reweights: int,
         normal: np.ndarray | None = None,
+        noise: Noise | None = None,
     ) -> None:
-        design = *self._design, self._inverse
-        values, weights = samples.values, samples.relative_weights
-        wls.fit(*design, values, weights, theta, status, start, n_reweights, normal)
+        given = *self._design, self._inverse, samples.values, samples.relative_weights
+        wls.fit(*given, theta, status, start, n_reweights, normal, noise)

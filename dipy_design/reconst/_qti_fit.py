@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
-from dipy_design.reconst._base import Fit, ratio
+from dipy_design.reconst._base import LeastSquaresFit, ratio
 from dipy_design.signals._base import undetermined
 from dipy_design.signals._qti import RATIOS, ROOTS, Invariants, Qti
 
@@ -40,7 +40,7 @@ def _metric(
     return property(get, doc=doc)
 
 
-class IwllsQtiFit(Fit, QtiFit):
+class IwllsQtiFit(LeastSquaresFit, QtiFit):
     """A ``dipy.reconst.qti.QtiFit`` with a status and three more metrics.
 
     Each metric is a map (...) that is 0 outside the mask and where the fit
@@ -56,6 +56,8 @@ class IwllsQtiFit(Fit, QtiFit):
         covariance is 0, or the least that the constraints allow.
     status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
+    n_outliers : ndarray (...) of uint16, or None
+        With the model's `outliers`, the samples that were left out as such.
     """
 
     _voxelwise = ("params", "status")
@@ -127,7 +129,11 @@ class IwllsQtiFit(Fit, QtiFit):
                     f"determine the signal of volume {unknown.argmax()}; predict only "
                     "the b-tensor shapes that were fitted"
                 )
+        signal = Qti().predict(self._theta(), gtab)
+        signal = signal.reshape(self.shape + gtab.bvals.shape)
+        return signal * np.asarray(self.S0_hat if S0 is None else S0)[..., None]
+
+    def _theta(self) -> np.ndarray:
         theta = self.params.reshape(-1, 28) / self.model._scheme.unit ** Qti().degrees
         theta[:, 0] = 0
-        signal = Qti().predict(theta, gtab).reshape(self.shape + gtab.bvals.shape)
-        return signal * np.asarray(self.S0_hat if S0 is None else S0)[..., None]
+        return theta

@@ -68,15 +68,19 @@ class Dki(Dti):
         theta[:, V] /= np.maximum(np.max(rise / diffusivity, axis=1), 1)[:, None]
         return theta
 
-    def constraints(self, b_max: float) -> Constraints:
-        """D above its floor, and ``0 <= K(n) <= 3 / (b_max D(n))`` on even axes."""
+    def constraints(self, b_max: float, upper_bound: bool = True) -> Constraints:
+        """D above its floor, and ``0 <= K(n) <= 3 / (b_max D(n))`` on even axes.
+
+        The rows of the lower bound come first.
+        """
         axes = even_directions(N_CONSTRAINT_AXES)
         rows = np.zeros((2, len(axes), self.n_params))
         rows[0, :, V] = tensors.profile_rows(axes, 4)
         rows[1, :, V] = -rows[0, :, V]
         rows[1, :, D] = 3 / b_max * tensors.profile_rows(axes, 2)
         cone = Cone(np.arange(D.start, D.stop), np.ones(6), diffusivity_floor(b_max))
-        return Constraints(np.vstack([*rows]), np.zeros(2 * len(axes)), (cone,))
+        kept = np.vstack([*rows[: 1 + upper_bound]])
+        return Constraints(kept, np.zeros(len(kept)), (cone,))
 
 
 def _over_sphere(theta: np.ndarray, *, spread: bool) -> Metric:

@@ -33,9 +33,13 @@ _MEANINGS = {
     Status.MOSTLY_WATER: "Mostly free water; the tissue's maps are 0",
     Status.NOT_MAGNITUDE: "A sample is far below 0, or clipped",
     Status.NOISE: "Holds only noise",
-    Status.OUTLIERS_KEPT: "Its slice has dropped out in a volume that the fit used",
+    Status.OUTLIERS_KEPT: "Fitted with outliers, which it needs or was told to keep",
     Status.AGAINST_PRIOR: "Unlike its region, so the prior may hide some contrast",
+    Status.DARK: "MK is under 0.3, and far below the neighbours'",
+    Status.REPAIRED: "Its b=0 samples were scaled, against ringing",
 }
+#: These are often so many that they would hide every other flag in a picture.
+_MENDED = Status.SAMPLES_LEFT_OUT | Status.REPAIRED
 _MOST_LISTED = 40
 
 
@@ -134,8 +138,7 @@ def _voxels(
         if maps
         else ", and there are too few."
     )
-    # One slice that is left out would hide every other flag.
-    if (flagged := status & ~np.uint16(Status.SAMPLES_LEFT_OUT) > 0).any():
+    if (flagged := status & ~np.uint16(_MENDED) > 0).any():
         maps["flagged"] = flagged.astype(np.uint8)
     rows = [
         [

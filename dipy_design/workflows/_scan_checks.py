@@ -10,7 +10,7 @@ import numpy as np
 
 from dipy_design import reconst
 from dipy_design.core._checks import choice
-from dipy_design.core._samples import Levelled
+from dipy_design.core._samples import Corrected
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._words import counted
@@ -18,7 +18,7 @@ from dipy_design.io._images import Scan
 from dipy_design.io._sidecars import read_eddy_outliers
 from dipy_design.io._text import MAX_VOLUMES
 from dipy_design.reconst._quality._level import REMOVE
-from dipy_design.reconst._quality._slices import dropouts, slice_weights
+from dipy_design.reconst._quality._slices import dispensable, dropouts, slice_weights
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._options import KEEP_B, File, Options
 
@@ -85,7 +85,7 @@ class Checked(NamedTuple):
 
     @property
     def levelled(self) -> bool:
-        return isinstance(self.data, Levelled)
+        return isinstance(self.data, Corrected) and self.data.level is not None
 
     def figures(self) -> dict[str, Any]:
         """The scan's quality, for report.json."""
@@ -146,7 +146,7 @@ def examine(
 
     known = np.zeros_like(check.outliers) if eddy is None else eddy[:, scan.volumes]
     wanted = known | (check.outliers & (options.outliers == "slices"))
-    left_out = _dispensable(
+    left_out = dispensable(
         wanted, check.slice_ratios, Scheme.from_gtab(scan.gtab), require
     )
     kept = (known | check.outliers) & ~left_out
@@ -157,34 +157,6 @@ def examine(
     weights = slice_weights(left_out, scan.slice_axis) if left_out.any() else None
     data = _levelled(scan.data, check.level) if options.level else scan.data
     return Checked(scan, check, data, weights, status, left_out, kept)
-
-
-def _dispensable(
-    outliers: np.ndarray,
-    ratios: np.ndarray,
-    scheme: Scheme,
-    require: Callable[[Scheme], object],
-) -> np.ndarray:
-    """The `outliers` that each slice can do without, the darkest first."""
-    verdicts: dict[bytes, bool] = {}
-
-    def spares(volumes: np.ndarray) -> bool:
-        if volumes.tobytes() not in verdicts:
-            try:
-                require(scheme[~volumes])
-                verdicts[volumes.tobytes()] = True
-            except ValueError:
-                verdicts[volumes.tobytes()] = False
-        return verdicts[volumes.tobytes()]
-
-    chosen = outliers.copy()
-    for row, own, own_ratios in zip(chosen, outliers, ratios, strict=True):
-        if own.any() and (own.all() or not spares(own)):
-            row[:] = False
-            for volume in np.flatnonzero(own)[np.argsort(own_ratios[own])]:
-                row[volume] = True
-                row[volume] = not row.all() and spares(row)
-    return chosen
 
 
 def _report_outliers(
@@ -213,7 +185,7 @@ def _report_outliers(
             )
 
 
-def _levelled(data: np.ndarray, level: np.ndarray) -> np.ndarray | Levelled:
+def _levelled(data: np.ndarray, level: np.ndarray) -> np.ndarray | Corrected:
     if np.ptp(level) < 1e-9:
         message = (
             "--level has no effect without b=0 volumes at different times of the scan"
@@ -221,4 +193,4 @@ def _levelled(data: np.ndarray, level: np.ndarray) -> np.ndarray | Levelled:
         warnings.warn(message, stacklevel=1)
         return data
     logger.info("Removed a change of %.1f%% in the signal level", 100 * np.ptp(level))
-    return Levelled(data, level)
+    return Corrected(data, level)

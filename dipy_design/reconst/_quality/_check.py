@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,7 +21,13 @@ from dipy_design.reconst._quality._decay import check_decay
 from dipy_design.reconst._quality._directions import check_directions
 from dipy_design.reconst._quality._finding import Finding
 from dipy_design.reconst._quality._level import check_level, level_from_b0
-from dipy_design.reconst._quality._slices import dropouts, outliers_of, slice_weights
+from dipy_design.reconst._quality._slices import (
+    dispensable,
+    dropouts,
+    outliers_of,
+    slice_weights,
+    without_slices,
+)
 from dipy_design.reconst._quality._survey import Survey
 from dipy_design.reconst._quality._volumes import take_apart
 
@@ -132,6 +139,20 @@ def check_scan(
     check.findings[:0] = _check_echo_times(echo_times)
     check.findings.sort(key=lambda finding: not finding.fatal)
     return check
+
+
+def without_dropouts(
+    voxels: Voxels, scheme: Scheme, require: Callable[[Scheme], object], threads: int
+) -> Voxels:
+    """`voxels` without the slices that have dropped out, and that a model can spare.
+
+    `require` raises a ValueError for a table that does not determine that model.
+    """
+    axis, numbers = 2 if len(voxels.shape) == 3 else None, np.arange(len(scheme))
+    with serial_blas(), np.errstate(all="ignore"):
+        check = _examine(voxels, scheme, numbers, axis, False, threads)
+    left_out = dispensable(check.outliers, check.slice_ratios, scheme, require)
+    return without_slices(voxels, left_out, check.outliers & ~left_out, axis)
 
 
 def _examine(

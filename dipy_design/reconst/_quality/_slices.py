@@ -1,9 +1,13 @@
 """Slices of single volumes that have dropped out, as motion makes them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, Status
+from dipy_design.core._voxels import Voxels
 from dipy_design.core._words import by_number, counted
 from dipy_design.reconst._quality._finding import Finding
 from dipy_design.reconst._quality._noise import voxel_variances
@@ -107,3 +111,41 @@ def slice_weights(outliers: np.ndarray, slice_axis: int | None) -> np.ndarray:
     if slice_axis is None:
         return ~outliers[0]
     return np.expand_dims(~outliers, tuple({0, 1, 2} - {slice_axis}))
+
+
+def dispensable(
+    outliers: np.ndarray,
+    ratios: np.ndarray,
+    scheme: Scheme,
+    require: Callable[[Scheme], object],
+) -> np.ndarray:
+    """The `outliers` that each slice can do without, the darkest first."""
+    verdicts: dict[bytes, bool] = {}
+
+    def spares(volumes: np.ndarray) -> bool:
+        if volumes.tobytes() not in verdicts:
+            try:
+                require(scheme[~volumes])
+                verdicts[volumes.tobytes()] = True
+            except ValueError:
+                verdicts[volumes.tobytes()] = False
+        return verdicts[volumes.tobytes()]
+
+    chosen = outliers.copy()
+    for row, own, own_ratios in zip(chosen, outliers, ratios, strict=True):
+        if own.any() and (own.all() or not spares(own)):
+            row[:] = False
+            for volume in np.flatnonzero(own)[np.argsort(own_ratios[own])]:
+                row[volume] = True
+                row[volume] = not row.all() and spares(row)
+    return chosen
+
+
+def without_slices(
+    voxels: Voxels, left_out: np.ndarray, kept: np.ndarray, slice_axis: int | None
+) -> Voxels:
+    """`voxels` without the slices `left_out` (n_slices, N); flag those `kept`."""
+    mask, bits = voxels.mask, voxels.left_out()
+    bits |= np.packbits(~slice_weights(left_out, slice_axis), axis=-1) * mask[..., None]
+    spoilt = mask & ~slice_weights(kept, slice_axis).all(axis=-1)
+    return voxels.corrected(spoilt * STATUS(Status.OUTLIERS_KEPT), outliers=bits)

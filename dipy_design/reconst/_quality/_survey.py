@@ -33,8 +33,8 @@ class Survey:
             n_slices = voxels.shape[slice_axis]
         own = self._slice_of[members]
         size = max(_SLICE_VOXELS, _SCAN_VOXELS // len(np.unique(own)))
-        self._slices = [_spread(members[own == k], size) for k in range(n_slices)]
-        self._chosen = _spread(members, _SCAN_VOXELS)
+        self._slices = [spread(members[own == k], size) for k in range(n_slices)]
+        self._chosen = spread(members, _SCAN_VOXELS)
 
     def values(
         self, level: np.ndarray | float = 1.0, outliers: np.ndarray | None = None
@@ -69,12 +69,12 @@ class Survey:
         return smooth_sigma(self._voxels.mask, index, variance, freedom)
 
     def _read(self, members: np.ndarray) -> np.ndarray:
-        values = self._voxels.values(members)
+        values = self._voxels.samples(members).values
         values[np.isinf(values)] = np.nan
         return values
 
 
-def _spread(members: np.ndarray, count: int) -> np.ndarray:
+def spread(members: np.ndarray, count: int) -> np.ndarray:
     """At most `count`, by the golden ratio, which no row length falls in step with."""
     if len(members) <= count:
         return members

@@ -56,7 +56,7 @@ def summarise(voxels: Voxels, scheme: Scheme, threads: int) -> Summary:
     groups = groups.astype(np.float32)
 
     def work(part: slice) -> np.ndarray:
-        values = voxels.values(part)
+        values = voxels.samples(part).values
         counts = groups.sum(axis=0)
         least, most = values.min(axis=1), values.max(axis=1)
         with np.errstate(all="ignore"):

@@ -1,0 +1,106 @@
+"""Voxels of tissue whose MK is far below that of their neighbours in the slice.
+
+The usual cause is Gibbs ringing beside CSF, which is bright at b=0 alone. Where a
+ripple lowers the b=0 signal, MD falls a little and MK a lot.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_design.core._status import Status
+
+#: A dark voxel has under this share of its neighbours' median MK.
+DARK_SHARE = 0.6
+#: It looks black below this MK. Among neighbours below the second, none stands out.
+_BLACK, _LEAST_AROUND = 0.3, 0.4
+#: Tissue has at most this multiple of the median MD. More is mostly fluid.
+_FLUID = 2.0
+#: A lesion raises MD, and a ripple lowers it. So a voxel whose MD is over the first
+#: multiple of its neighbours' is never dark, and under the second it may be. Between
+#: them, it must not be the corner of a patch: ripples are one voxel wide.
+_HIGH_MD, _LOW_MD, _PATCH = 1.2, 0.93, 0.7
+_LEAST_NEIGHBOURS = 3
+#: More than this share of the tissue, and this many voxels, get a warning.
+_MANY, _LEAST_COUNT = 0.02, 50
+_NO_TISSUE = Status.FAILED | Status.NOISE | Status.NOT_MAGNITUDE | Status.MOSTLY_WATER
+_RING = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
+
+
+class Maps(NamedTuple):
+    """MK, MD and the voxels of tissue, on a grid of two or three axes."""
+
+    mk: np.ndarray
+    md: np.ndarray
+    tissue: np.ndarray
+    slice_axis: int
+
+    @classmethod
+    def of(
+        cls, mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int
+    ) -> "Maps":
+        tissue = (md > 0) & (status & _NO_TISSUE.value == 0)
+        if tissue.any():
+            tissue &= md < _FLUID * np.median(md[tissue])
+        return cls(mk, md, tissue, in_plane_of(mk.shape, slice_axis))
+
+    def around(self, image: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """The 8 neighbours (n, 8) of the voxels `where`, rising; NaN if no tissue."""
+        plane = [k for k in range(3) if k != self.slice_axis]
+        widths = [(k in plane,) * 2 for k in range(3)]
+        grid = np.atleast_3d(np.where(self.tissue, image, np.nan))
+        grid = np.pad(grid, np.int_(widths), constant_values=np.nan)
+        centres = np.array(np.nonzero(np.atleast_3d(where)))
+        values = np.empty((centres.shape[1], len(_RING)))
+        for k, step in enumerate(_RING):
+            places = centres.copy()
+            places[plane] += 1 + np.array(step)[:, None]
+            values[:, k] = grid[tuple(places)]
+        return np.sort(values, axis=1)
+
+    def dark(self, below: float = np.inf) -> np.ndarray:
+        """True for the dark voxels among those with an MK `below` a limit."""
+        dark = self.tissue & (self.mk < below)
+        mk, md, around = self.mk[dark], self.md[dark], self.around(self.mk, dark)
+        usual_mk, usual_md = median_of(around), median_of(self.around(self.md, dark))
+        dark[dark] = (
+            (usual_mk > _LEAST_AROUND)
+            & (mk < DARK_SHARE * usual_mk)
+            & (md < _HIGH_MD * usual_md)
+            & ((md < _LOW_MD * usual_md) | (mk < _PATCH * around[:, 2]))
+        )
+        return dark
+
+
+def in_plane_of(shape: tuple[int, ...], slice_axis: int) -> int:
+    """The slice axis, which for a single slice is the one of length 1."""
+    sizes = (*shape, 1)[:3]
+    return sizes.index(1) if sizes.count(1) == 1 else slice_axis
+
+
+def median_of(rising: np.ndarray) -> np.ndarray:
+    """The median of each row of `Maps.around`; NaN if it has too few values."""
+    count = np.sum(~np.isnan(rising), axis=1, keepdims=True)
+    middle = np.take_along_axis(rising, np.hstack([count - 1, count]) // 2, axis=1)
+    return np.where(count[:, 0] >= _LEAST_NEIGHBOURS, middle.mean(axis=1), np.nan)
+
+
+def flag_dark(
+    mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int = 2
+) -> None:
+    """Flag the dark voxels that look black, and warn if they are many."""
+    if status.ndim not in (2, 3):  # a list of voxels has no neighbours
+        return
+    maps = Maps.of(mk, md, status, slice_axis)
+    dark = maps.dark(_BLACK)
+    status[dark] |= Status.DARK.value
+    count, total = np.count_nonzero(dark), np.count_nonzero(maps.tissue)
+    repaired = np.any(status & Status.REPAIRED.value)
+    if count > max(_MANY * total, _LEAST_COUNT) and not repaired:
+        warnings.warn(
+            f"{count} voxels ({count / total:.1%} of the tissue) are dark, with an MK "
+            f"under {_BLACK} and far below their neighbours'; the usual cause is "
+            "ringing at b=0, which --repair_dark (repair_dark=True) mends",
+            stacklevel=3,
+        )
