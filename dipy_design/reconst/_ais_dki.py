@@ -96,6 +96,10 @@ class AisDkiModel(Model):
     def _check(self, scheme: Scheme) -> None:
         Dki().check_precision(scheme)
 
+    def _repaired(self, voxels: Voxels, slice_axis: int, threads: int) -> Voxels:
+        constrained = self._projection is not None
+        return with_b0_repaired(voxels, self._scheme, constrained, slice_axis, threads)
+
     def _std_metrics(self) -> Sequence[str]:
         # A smoothed D ties the kurtosis to the neighbours' noise.
         return list((Dti if self.fit_method.startswith("S") else Dki).metrics)
@@ -133,8 +137,7 @@ class AisDkiModel(Model):
             check_grid(voxels.shape, self.fit_method)
         voxels = self._without_outliers(voxels, threads)
         if self.repair_dark:
-            constrained = self._projection is not None
-            voxels = with_b0_repaired(voxels, self._scheme, constrained, 2, threads)
+            voxels = self._repaired(voxels, 2, threads)
         params, log = voxels.zeros(27), NoiseLog(voxels)
         s0 = voxels.zeros()
         status = voxels.zeros(dtype=STATUS)

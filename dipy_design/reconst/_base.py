@@ -76,9 +76,12 @@ class Model(ReconstModel):
         if self.outliers != "none":
             voxels = without_dropouts(voxels, self._scheme, self._check, threads)
         if self.outliers == "voxels":
-            rows = self._signal.rows(self._scheme)
-            voxels = without_outliers(voxels, self._scheme, rows, threads)
+            voxels = self._without_voxel_outliers(voxels, threads)
         return voxels
+
+    def _without_voxel_outliers(self, voxels: Voxels, threads: int) -> Voxels:
+        rows = self._signal.rows(self._scheme)
+        return without_outliers(voxels, self._scheme, rows, threads)
 
     def _std_metrics(self) -> Sequence[str]:
         """The keys of a least-squares fit's `std`."""

@@ -26,6 +26,7 @@ from dipy_design.signals._resolution import merged_b
 #: one tolerance suits any tissue.
 _B_MAX = 2.5
 _START_B = 0.8
+_ON_BOUND = 1e-4
 #: Smoothed iterations between two looks at Ctrl-C, times the grid's size.
 _SLICE_OF_WORK = 2e7
 
@@ -82,6 +83,22 @@ class DirectionalAisFit(Fit):
     def mk(self) -> np.ndarray:
         """The mean (...) of `akc`. With few directions it depends on orientation."""
         return self.akc.mean(axis=-1)
+
+    @property
+    def on_bound(self) -> dict[str, np.ndarray] | None:
+        """From CAIS and SCAIS, the voxels (...) with a direction on a bound.
+
+        "k_min" is K = 0, and "k_max" the upper bound.
+        """
+        model = self.model
+        if not model.fit_method.endswith("CAIS"):
+            return None
+        # K as a share of its upper bound
+        share = self.akc * self.adc * (model._scheme.b_max / model._scheme.unit / 3)
+        found = {"k_min": (share < _ON_BOUND).any(axis=-1) & (self.S0_hat > 0)}
+        if model.upper_bound:
+            found["k_max"] = (share > 1 - _ON_BOUND).any(axis=-1)
+        return found
 
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
         """The signal that the fit predicts.

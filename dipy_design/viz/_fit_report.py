@@ -54,8 +54,12 @@ def fit_report(
     options: Mapping[str, object],
     notes: Sequence[str],
     cites: Iterable[str],
+    on_bound: Mapping[str, float],
 ) -> str:
-    """The page for one subject; `maps` is the PNG of its maps."""
+    """The page for one subject; `maps` is the PNG of its maps.
+
+    `on_bound` has the share of the mask that lies on each bound of the kurtosis.
+    """
     check, bvals = quality.check, quality.gtab.bvals
     lead = (
         f"{options['input_files']}: {counted(len(bvals), 'volume')} up to b = "
@@ -71,18 +75,35 @@ def fit_report(
         ),
         (str(quality.left_out.sum()), "slices left out"),
     ]
+    if quality.n_outliers is not None:
+        share = quality.n_outliers.sum() / (mask.sum() * len(bvals))
+        figures.append((f"{share:.2%}", "of the samples left out"))
     warnings = [tag("p", note, kind="warning") for note in notes]
     return page(
         f"Fit by {title}",
         tag("p", lead),
         cards(figures),
         section("Warnings", *warnings) if warnings else "",
-        section("Maps", png(maps, "One slice of each of the main maps")),
+        section(
+            "Maps", png(maps, "One slice of each of the main maps"), _bounds(on_bound)
+        ),
         section("Signal", _signal(quality)),
         section("Residuals", _residuals(quality)),
         section("Noise and flags", _voxels(quality, status, mask, affine)),
         closing(options, cites),
     )
+
+
+def _bounds(shares: Mapping[str, float]) -> str:
+    if not shares:
+        return ""
+    text = f"In {shares['k_min']:.0%} of the voxels K is held at 0 along some axis"
+    if "k_max" in shares:
+        text += (
+            f", and in {shares['k_max']:.0%} at its upper bound, 3 / (b_max D). That "
+            "bound lowers noise and high kurtosis alike; --no_upper_bound drops it"
+        )
+    return aside(text + ".")
 
 
 def _signal(quality: Quality) -> Html:
@@ -138,6 +159,8 @@ def _voxels(
         if maps
         else ", and there are too few."
     )
+    if quality.n_outliers is not None and quality.n_outliers.any():
+        maps["samples left out"] = quality.n_outliers
     if (flagged := status & ~np.uint16(_MENDED) > 0).any():
         maps["flagged"] = flagged.astype(np.uint8)
     rows = [

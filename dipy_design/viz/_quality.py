@@ -32,6 +32,8 @@ class Quality(NamedTuple):
     left_out: np.ndarray
     kept: np.ndarray
     levelled: bool
+    #: The count of samples that each voxel lost as outliers, if they were sought.
+    n_outliers: np.ndarray | None = None
 
 
 def plot_signal(quality: Quality) -> Figure:

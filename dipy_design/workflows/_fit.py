@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -21,7 +22,14 @@ from dipy_design.io._outputs import REPORT, is_complete, read_report, staged
 from dipy_design.workflows import _rerun as rerun
 from dipy_design.workflows._cluster import on_cluster
 from dipy_design.workflows._flow import Flow, logger, noting_warnings
-from dipy_design.workflows._maps import Fitted, compute_maps, medians, write_folder
+from dipy_design.workflows._maps import (
+    Fitted,
+    Wanted,
+    compute_maps,
+    medians,
+    write_folder,
+)
+from dipy_design.workflows._mending import mend
 from dipy_design.workflows._options import File
 from dipy_design.workflows._scan_checks import Checked, ScanOptions, examine
 from dipy_design.workflows._subjects import (
@@ -39,12 +47,22 @@ N_REWEIGHTS = "Weighted fits after the unweighted one."
 _ONE_AT_A_TIME = threading.Lock()
 
 
+def maps_help(names: Sequence[str], on_request: Sequence[str]) -> str:
+    """The help of `save_metrics`."""
+    defaults = " ".join(name for name in names if name not in on_request)
+    return (
+        f"Maps to write. By default, or for the word default: {defaults}. On request: "
+        f"{' '.join(on_request)}."
+    )
+
+
 @dataclass
 class FitOptions(ScanOptions):
     """What every fit command takes."""
 
-    #: The names that `save_metrics` takes.
+    #: The names that `save_metrics` takes, and those that are not among the defaults.
     metric_names: ClassVar[tuple[str, ...]]
+    on_request: ClassVar[tuple[str, ...]] = ()
 
     input_files: Annotated[
         File,
@@ -81,13 +99,21 @@ class FitOptions(ScanOptions):
                 f"b_max is in s/mm², whatever the table's unit, not {self.b_max:g}"
             )
         self.save_metrics = [
-            choice("map", name, self.metric_names) for name in self.wanted
+            choice("map", name, (*self.metric_names, "default"))
+            for name in self.save_metrics or ()
         ]
 
     @property
-    def wanted(self) -> Sequence[str]:
-        """The maps that were asked for; none stands for all."""
-        return self.save_metrics or []
+    def wanted(self) -> Wanted:
+        """The maps that were asked for."""
+        words = self.save_metrics or ["default"]
+        defaults = [name for name in self.metric_names if name not in self.on_request]
+        asked = [word for word in words if word != "default"]
+        return Wanted(asked, defaults if "default" in words else [])
+
+    @property
+    def repairs_dark(self) -> bool:
+        return False
 
     def inputs(self) -> dict[str, File | None]:
         """The options that name files, the image first."""
@@ -178,7 +204,7 @@ class FitFlow(Flow, Generic[_Options]):
             if is_complete(subject.out_dir):
                 return False
             force = True
-        maps = (f"{name}.nii.gz" for name in options.wanted or options.metric_names)
+        maps = (f"{name}.nii.gz" for names in options.wanted for name in names)
         expected = [REPORT, "report.html", "maps.png", *maps]
         with (
             _ONE_AT_A_TIME,
@@ -222,8 +248,17 @@ class FitFlow(Flow, Generic[_Options]):
             num_threads=threads,
         )
         examined = time.perf_counter()
-        fitted = self._fit(model, checked, files, options)
-        images = compute_maps(fitted, checked, options.wanted, threads)
+        checked = mend(
+            checked,
+            model,
+            outliers=options.outliers,
+            repair_dark=options.repairs_dark,
+            num_threads=threads,
+        )
+        with warnings.catch_warnings():  # the review knows the scan's slices and flags
+            warnings.filterwarnings("ignore", ".* are dark")
+            fitted = self._fit(model, checked, files, options)
+        images, results = compute_maps(fitted, checked, options.wanted, threads)
         seconds, count = time.perf_counter() - examined, int(np.sum(scan.mask))
         flags = count_flags(images["status"])
         if flags["failed"] == count:
@@ -237,6 +272,7 @@ class FitFlow(Flow, Generic[_Options]):
             "options": recorded,
             "notes": notes,
             "cites": self.cites,
+            "on_bound": results.get("on_bound", {}),
         }
         write_folder(folder, images, checked, self.pictured, page, threads)
         return {
@@ -244,7 +280,7 @@ class FitFlow(Flow, Generic[_Options]):
             "voxels": {"in_mask": count, **flags},
             "medians": medians(images, scan.mask),
             "quality": checked.figures(),
-            **fitted.results,
+            **results,
             "check_seconds": round(examined - started, 3),
             "fit_seconds": round(seconds, 3),
         }

@@ -10,10 +10,16 @@ from dipy_design import reconst
 from dipy_design.core._checks import choice, positive, whole
 from dipy_design.io._images import Scan
 from dipy_design.reconst._smoothing import AIS_METHODS
-from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions
+from dipy_design.signals._dki import Dki
+from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, maps_help
 from dipy_design.workflows._flow import warn_all
-from dipy_design.workflows._kurtosis_maps import KURTOSIS_MAPS, warn_of_high_b
-from dipy_design.workflows._maps import Fitted, Map
+from dipy_design.workflows._kurtosis_maps import (
+    KURTOSIS_MAPS,
+    KurtosisOptions,
+    warn_of_high_b,
+    with_review,
+)
+from dipy_design.workflows._maps import Fitted, Map, error_maps
 from dipy_design.workflows._options import takes
 from dipy_design.workflows._scan_checks import Checked
 
@@ -26,8 +32,9 @@ _DIRECTIONAL_MAPS = {
 
 
 @dataclass(kw_only=True)
-class DkiAisOptions(FitOptions):
-    metric_names = tuple({**KURTOSIS_MAPS, **_DIRECTIONAL_MAPS})
+class DkiAisOptions(KurtosisOptions):
+    on_request = tuple(error_maps(Dki.metrics))
+    metric_names = (*KURTOSIS_MAPS | _DIRECTIONAL_MAPS, *on_request)
 
     fit_method: Annotated[
         str,
@@ -43,9 +50,11 @@ class DkiAisOptions(FitOptions):
         "Fit each direction alone, as the paper does; this writes adc and akc, and no "
         "tensors.",
     ] = False
+    no_upper_bound: Annotated[
+        bool, "Drop the upper bound on K, which squeezes high kurtosis as b_max rises."
+    ] = False
     save_metrics: Annotated[
-        Sequence[str] | None,
-        f"Maps to write, by default all: {' '.join(metric_names)}.",
+        Sequence[str] | None, maps_help(metric_names, on_request)
     ] = None
 
     def __post_init__(self) -> None:
@@ -60,6 +69,9 @@ class DkiAisOptions(FitOptions):
             yield from self.no_effect(
                 f"on {self.fit_method}; SCAIS and SUAIS smooth", "fwhm"
             )
+        if self.fit_method.endswith("UAIS"):
+            where = f"on {self.fit_method}, which has no bounds"
+            yield from self.no_effect(where, "no_upper_bound")
         if self.directional:
             yield from self.no_effect(_DIRECTIONAL, "n_reweights")
 
@@ -85,7 +97,11 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
 
     def _model(self, scan: Scan, files: dict[str, str], options: DkiAisOptions) -> Any:
         given = scan.gtab, options.fit_method
-        shared: Any = {"fwhm": options.fwhm, "num_threads": options.num_threads}
+        shared: Any = {
+            "fwhm": options.fwhm,
+            "upper_bound": not options.no_upper_bound,
+            "num_threads": options.num_threads,
+        }
         if options.directional:
             return reconst.DirectionalAisModel(*given, **shared)
         try:
@@ -109,10 +125,14 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
         options: DkiAisOptions,
     ) -> Fitted:
         warn_of_high_b(model.gtab)
-        fitted = Fitted(model, KURTOSIS_MAPS, {"model": "tensor"})
         if hasattr(model, "directions"):
             results = {"model": "directional", "directions": model.directions}
             fitted = Fitted(model, _DIRECTIONAL_MAPS, results)
+        else:
+            maps = KURTOSIS_MAPS | error_maps(model._std_metrics())
+            fitted = Fitted(model, maps, {"model": "tensor"})
+        n_bounds = model.fit_method.endswith("CAIS") * (1 + model.upper_bound)
+        fitted = with_review(fitted, ("k_min", "k_max")[:n_bounds])
         if model.fit_method.startswith("S"):
             whole_fit = model.fit(
                 checked.data, checked.scan.mask, weights=checked.weights

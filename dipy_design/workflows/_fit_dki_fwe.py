@@ -19,7 +19,7 @@ from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.workflows._fit import FitFlow, FitOptions
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._kurtosis_maps import KURTOSIS_MAPS, warn_of_high_b
-from dipy_design.workflows._maps import Fitted, Map, check_wanted
+from dipy_design.workflows._maps import Fitted, Map
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows._scan_checks import Checked
 
@@ -93,7 +93,7 @@ class DkiFweOptions(FitOptions):
             yield from self.no_effect("with --no_water", "diso", "f_max")
         if self.te is None:
             yield from self.no_effect("without --te", "t2_tissue", "t2_water")
-        elif self.wanted and "volume_fraction" not in self.wanted:
+        elif not self.wanted.has("volume_fraction"):
             yield from self.no_effect("unless volume_fraction is saved", "te")
 
     def inputs(self) -> dict[str, File | None]:
@@ -161,7 +161,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
             else None
         )
         maps, wanted = _maps(model, options), options.wanted
-        check_wanted(wanted, [*maps, *["p_value"] * model.free_water])
+        wanted.check([*maps, *["p_value"] * model.free_water])
         fit = model.fit(data, scan.mask, weights=weights, labels=labels, prior=prior)
         fit.status[fit.f > options.f_max] |= Status.MOSTLY_WATER.value
         results = {
@@ -173,7 +173,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
         if fit.acceptance is not None:
             results["acceptance"] = float(np.median(fit.acceptance[scan.mask]))
         images = {}
-        if model.free_water and ("p_value" in wanted or not wanted):
+        if model.free_water and wanted.has("p_value"):
             images["p_value"] = model.p_value(data, scan.mask, weights=weights)
         return Fitted(model, maps, results, fit, images)
 

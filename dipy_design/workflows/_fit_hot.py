@@ -11,8 +11,8 @@ from dipy_design.core._checks import choice, whole
 from dipy_design.core._sphere import even_directions
 from dipy_design.io._images import Scan
 from dipy_design.signals._hot import Hot
-from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions
-from dipy_design.workflows._maps import Fitted, Map
+from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions, maps_help
+from dipy_design.workflows._maps import Fitted, Map, error_maps
 from dipy_design.workflows._options import takes
 from dipy_design.workflows._scan_checks import Checked
 
@@ -23,12 +23,14 @@ _MAPS = {
     "s0": Map("s0", attrgetter("S0_hat")),
     "tensor": Map("hot_tensors", attrgetter("coefficients")),
     "profile": Map("profile", lambda fit: fit.adc(even_directions(_N_PROFILE))),
+    **error_maps(Hot.metrics),
 }
 
 
 @dataclass(kw_only=True)
 class HotOptions(FitOptions):
     metric_names = tuple(_MAPS)
+    on_request = ("profile", *error_maps(Hot.metrics))
 
     order: Annotated[int, "The order of the tensor: 2, 4, 6 or 8."] = 4
     fit_method: Annotated[
@@ -36,8 +38,7 @@ class HotOptions(FitOptions):
     ] = "IWLLS"
     n_reweights: Annotated[int, N_REWEIGHTS] = 2
     save_metrics: Annotated[
-        Sequence[str] | None,
-        "Maps to write: md ga s0 tensor, which are the default, and profile.",
+        Sequence[str] | None, maps_help(metric_names, on_request)
     ] = None
 
     def __post_init__(self) -> None:
@@ -77,12 +78,10 @@ class FitHotFlow(FitFlow[HotOptions]):
     def _fit(
         self, model: Any, checked: Checked, files: dict[str, str], options: HotOptions
     ) -> Fitted:
-        maps, results = dict(_MAPS), {}
+        results = {}
         results["elements"] = [
             "x" * x + "y" * y + "z" * z for x, y, z in model.exponents
         ]
-        if "profile" in options.wanted:
+        if options.wanted.has("profile"):
             results["directions"] = even_directions(_N_PROFILE).tolist()
-        else:
-            del maps["profile"]
-        return Fitted(model, maps, results)
+        return Fitted(model, _MAPS, results)

@@ -11,9 +11,15 @@ from dipy_design import reconst
 from dipy_design.core._checks import choice, whole
 from dipy_design.io._images import Scan
 from dipy_design.reconst._iwlls_qti import METHODS
-from dipy_design.signals._qti import CONSTRAINTS
-from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions, Series
-from dipy_design.workflows._maps import Fitted, Map
+from dipy_design.signals._qti import CONSTRAINTS, Qti
+from dipy_design.workflows._fit import (
+    N_REWEIGHTS,
+    FitFlow,
+    FitOptions,
+    Series,
+    maps_help,
+)
+from dipy_design.workflows._maps import Fitted, Map, error_maps
 from dipy_design.workflows._options import File, in_groups, takes
 from dipy_design.workflows._scan_checks import Checked
 
@@ -28,12 +34,15 @@ _MAPS = {
     "s0": Map("s0", attrgetter("S0_hat")),
     "params": Map("qti_params", attrgetter("params")),
 }
+_NEEDS |= {f"{name}_std": name for name in Qti.metrics}
+_MAPS |= error_maps(Qti.metrics)
 _FIELDS = ("DWI", "BVAL", "BVEC", "SHAPE")
 
 
 @dataclass(kw_only=True)
 class QtiOptions(FitOptions):
     metric_names = tuple(_MAPS)
+    on_request = tuple(error_maps(Qti.metrics))
 
     bdeltas: Annotated[
         File | None,
@@ -58,8 +67,7 @@ class QtiOptions(FitOptions):
     min_mk_i: Annotated[float | None, "A lower bound on MKi."] = None
     limit_ufa: Annotated[bool, "Keep µFA at or below 1."] = False
     save_metrics: Annotated[
-        Sequence[str] | None,
-        f"Maps to write, by default all: {' '.join(metric_names)}.",
+        Sequence[str] | None, maps_help(metric_names, on_request)
     ] = None
 
     def __post_init__(self) -> None:
@@ -106,8 +114,9 @@ class FitQtiIwllsFlow(FitFlow[QtiOptions]):
 
     def _model(self, scan: Scan, files: dict[str, str], options: QtiOptions) -> Any:
         settings: dict[str, Any] = {}
-        if options.wanted:
-            settings["metrics"] = [_NEEDS.get(name, "md") for name in options.wanted]
+        asked, defaults = options.wanted
+        if not defaults:
+            settings["metrics"] = [_NEEDS.get(name, "md") for name in asked]
         try:
             return reconst.IwllsQtiModel(
                 scan.gtab,
@@ -132,7 +141,7 @@ class FitQtiIwllsFlow(FitFlow[QtiOptions]):
             for name, map in _MAPS.items()
             if _NEEDS.get(name, "md") in model.determined
         }
-        if model.rank < 28 and "params" in (options.wanted or maps):
+        if model.rank < 28 and options.wanted.has("params"):
             warnings.warn(
                 f"the table has rank {model.rank} of 28: it determines "
                 f"{', '.join(model.determined)}, but not every element of C in "

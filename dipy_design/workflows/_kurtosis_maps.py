@@ -1,14 +1,32 @@
-"""The maps of ``dipy_fit_dki``, under its names, and two more."""
+"""What the two DKI commands share: the maps of ``dipy_fit_dki``, and dark voxels."""
 
 import warnings
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.workflows._maps import Map
+from dipy_design.core._status import STATUS, Status
+from dipy_design.reconst._dark import flag_dark
+from dipy_design.workflows._fit import FitOptions
+from dipy_design.workflows._maps import Fitted, Map
+from dipy_design.workflows._scan_checks import Checked
 
 _HIGHEST_B = 3000
+
+
+@dataclass(kw_only=True)
+class KurtosisOptions(FitOptions):
+    repair_dark: Annotated[
+        bool,
+        "Mend the b=0 samples where ringing makes MK far too low, and fit those; "
+        "b0_factors.nii.gz shows where.",
+    ] = False
+
+    @property
+    def repairs_dark(self) -> bool:
+        return self.repair_dark
 
 
 def _mode(fit: Any) -> np.ndarray:
@@ -39,6 +57,24 @@ KURTOSIS_MAPS = {
     "ka": Map("ka", lambda fit: fit.ka()),
     "s0": Map("s0", lambda fit: fit.S0_hat),
 }
+
+
+def with_review(fitted: Fitted, bounds: tuple[str, ...] = ()) -> Fitted:
+    """`fitted`, to flag its dark voxels and to count those on each of its `bounds`."""
+
+    def on_bound(name: str) -> Map:
+        return Map(name, lambda fit: fit.on_bound[name])
+
+    def review(images: dict[str, np.ndarray], checked: Checked) -> dict[str, Any]:
+        scan, status = checked.scan, images["status"]
+        if "dk_tensor" in fitted.maps:  # the limits of darkness are for the tensors' MK
+            status &= ~STATUS(Status.DARK)
+            flag_dark(images["mk"], images["md"], status, scan.slice_axis)
+        shares = {name: float(images[name][scan.mask].mean()) for name in bounds}
+        return {"on_bound": shares} if bounds else {}
+
+    reviewed = [fitted.maps["mk"], fitted.maps["md"], *map(on_bound, bounds)]
+    return fitted._replace(review=review, reviewed=reviewed)
 
 
 def warn_of_high_b(gtab: GradientTable) -> None:

@@ -29,6 +29,9 @@ class Map(NamedTuple):
     values: Callable[[Any], np.ndarray]
 
 
+_STATUS = Map("status", attrgetter("status"))
+
+
 class Fitted(NamedTuple):
     """How a subject is fitted, and what to write of it."""
 
@@ -41,21 +44,58 @@ class Fitted(NamedTuple):
     fit: Any = None
     #: Maps that are already whole, by stem.
     images: Mapping[str, np.ndarray] = {}
+    #: Looks at the status and the `reviewed` maps once they are whole, by their stems.
+    #: It may add flags, and returns more results.
+    review: Callable[[dict[str, np.ndarray], Checked], dict[str, Any]] | None = None
+    reviewed: Sequence[Map] = ()
 
 
-def check_wanted(wanted: Iterable[str], available: Sequence[str]) -> None:
-    for name in wanted:
-        if name not in available:
-            raise ValueError(f"this fit has no {name}; it has {', '.join(available)}")
+class Wanted(NamedTuple):
+    """The maps to write: those `asked` for, and those `defaults` that a fit has."""
+
+    asked: Sequence[str]
+    defaults: Sequence[str]
+
+    def has(self, name: str) -> bool:
+        return name in self.asked or name in self.defaults
+
+    def check(self, available: Sequence[str]) -> None:
+        for name in self.asked:
+            if name not in available:
+                raise ValueError(
+                    f"this fit has no {name}; it has {', '.join(available)}"
+                )
+
+
+def error_maps(metrics: Iterable[str]) -> dict[str, Map]:
+    """The `metrics`' standard deviations, and the noise level."""
+
+    def std(name: str) -> Map:
+        return Map(f"{name}_std", lambda fit: fit.std[name])
+
+    maps = [*map(std, metrics), Map("sigma", attrgetter("sigma"))]
+    return {one.stem: one for one in maps}
 
 
 def compute_maps(
-    fitted: Fitted, checked: Checked, wanted: Sequence[str], threads: int | None
+    fitted: Fitted, checked: Checked, wanted: Wanted, threads: int | None
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The `wanted` maps and the status, by their files' stems; and the results."""
+    wanted.check([*fitted.maps, *fitted.images])
+    maps = [one for name, one in fitted.maps.items() if wanted.has(name)]
+    stems = [one.stem for one in maps]
+    maps += [one for one in fitted.reviewed if one.stem not in stems]
+    images = _whole(fitted, [*maps, _STATUS], checked, threads)
+    warn_of_failures(images["status"], np.count_nonzero(checked.scan.mask))
+    images["status"] |= checked.status
+    more = fitted.review(images, checked) if fitted.review else {}
+    written = {stem: images[stem] for stem in (*stems, "status")}
+    return {**written, **fitted.images, **checked.images}, fitted.results | more
+
+
+def _whole(
+    fitted: Fitted, maps: Sequence[Map], checked: Checked, threads: int | None
 ) -> dict[str, np.ndarray]:
-    """The `wanted` maps (by default all) and the status, by their files' stems."""
-    check_wanted(wanted, [*fitted.maps, *fitted.images])
-    maps = [map for name, map in fitted.maps.items() if name in wanted or not wanted]
-    maps.append(Map("status", attrgetter("status")))
     scan, shape = checked.scan, checked.scan.mask.shape
     voxels = Voxels(checked.data, scan.mask, len(scan.volumes), weights=checked.weights)
 
@@ -82,17 +122,13 @@ def compute_maps(
         images = [
             np.zeros(
                 shape + one.T.shape[1:],
-                one.dtype if one.dtype.kind == "u" else "f4",
+                one.dtype if one.dtype.kind in "ub" else "f4",
                 "F",
             )
             for one in values(slice(1))
         ]
         map_chunks(work, len(voxels), _CHUNK, threads, "fitting and mapping")
-    warn_of_failures(images[-1], len(voxels))
-    images[-1] |= checked.status
-    return {m.stem: image for m, image in zip(maps, images, strict=True)} | {
-        **fitted.images
-    }
+    return {one.stem: image for one, image in zip(maps, images, strict=True)}
 
 
 def medians(images: Mapping[str, np.ndarray], mask: np.ndarray) -> dict[str, float]:
@@ -136,6 +172,7 @@ def write_folder(
             checked.left_out,
             checked.kept,
             checked.levelled,
+            checked.images.get("n_outliers"),
         )
         picture, status = (folder / "maps.png").read_bytes(), images["status"]
         write_page(

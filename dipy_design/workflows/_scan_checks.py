@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -17,6 +17,7 @@ from dipy_design.core._words import counted
 from dipy_design.io._images import Scan
 from dipy_design.io._sidecars import read_eddy_outliers
 from dipy_design.io._text import MAX_VOLUMES
+from dipy_design.reconst._base import OUTLIERS
 from dipy_design.reconst._quality._level import REMOVE
 from dipy_design.reconst._quality._slices import dispensable, dropouts, slice_weights
 from dipy_design.workflows._flow import logger
@@ -29,8 +30,8 @@ class ScanOptions(Options):
 
     outliers: Annotated[
         str,
-        "slices leaves out each slice of a volume that has dropped out; none keeps "
-        "them.",
+        "slices leaves out each slice of a volume that has dropped out; voxels also "
+        "each sample that the rest of its voxel contradicts; none keeps all.",
     ] = "slices"
     eddy_outliers: Annotated[
         File | None, "FSL eddy's .eddy_outlier_map, whose slices are left out too."
@@ -49,7 +50,7 @@ class ScanOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.outliers = choice("outliers", self.outliers or "none", ("none", "slices"))
+        self.outliers = choice("outliers", self.outliers or "none", OUTLIERS)
         self.excluded()
 
     def excluded(self) -> list[int]:
@@ -82,6 +83,8 @@ class Checked(NamedTuple):
     #: The outliers (n_slices, N) that are left out, and those that the fit still uses.
     left_out: np.ndarray
     kept: np.ndarray
+    #: Maps of what was mended voxel by voxel, by their files' stems.
+    images: Mapping[str, np.ndarray] = {}
 
     @property
     def levelled(self) -> bool:
@@ -97,6 +100,8 @@ class Checked(NamedTuple):
                 for volume, k in np.argwhere(outliers.T)
             ]
 
+        counts = self.images.get("n_outliers")
+        n_samples = self.scan.mask.sum() * len(numbers)
         return {
             "snr": check.snr,
             "sigma": float(np.median(check.sigma[self.scan.mask])) or None,
@@ -106,6 +111,7 @@ class Checked(NamedTuple):
             "slice_axis": self.scan.slice_axis,
             "slices_left_out": listed(self.left_out),
             "slices_kept": listed(self.kept),
+            "outlier_share": None if counts is None else counts.sum() / n_samples,
             "findings": [finding.kind for finding in check.findings],
         }
 
@@ -145,7 +151,7 @@ def examine(
             warnings.warn(str(finding), stacklevel=1)
 
     known = np.zeros_like(check.outliers) if eddy is None else eddy[:, scan.volumes]
-    wanted = known | (check.outliers & (options.outliers == "slices"))
+    wanted = known | (check.outliers & (options.outliers != "none"))
     left_out = dispensable(
         wanted, check.slice_ratios, Scheme.from_gtab(scan.gtab), require
     )

@@ -12,11 +12,11 @@ from dipy_design.io._outputs import REPORT, read_report
 from dipy_design.workflows._flow import logger
 
 TABLE = "subjects.tsv"
-_FLAGS = ("failed", "not_converged", "not_positive", "not_magnitude", "noise")
+_FLAGS = ("failed", "not_converged", "not_positive", "not_magnitude", "noise", "dark")
 _MEDIANS = ("md", "fa", "mk")
 _COLUMNS = (
     *("subject", "result", "volumes", "voxels", "snr", "sigma", "level_change"),
-    *("volumes_left_out", "slices_left_out", "slices_kept"),
+    *("volumes_left_out", "slices_left_out", "slices_kept", "outlier_share"),
     *(f"{flag}_voxels" for flag in _FLAGS),
     *(f"median_{name}" for name in _MEDIANS),
     *("findings", "warnings", "error"),

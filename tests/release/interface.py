@@ -15,13 +15,17 @@ def parameters(function):
     ]
 
 
+def _is_method(member):
+    return inspect.isroutine(member) and callable(member)  # a cached property is not
+
+
 def _members(cls):
     if issubclass(cls, enum.Enum):
         return {flag.name: flag.value for flag in cls}
     ours = [base for base in cls.__mro__ if base.__module__.startswith("dipy_design")]
     names = {name for base in ours for name in vars(base) if name[0] != "_"}
     return {
-        name: parameters(member) if inspect.isroutine(member) else None
+        name: parameters(member) if _is_method(member) else None
         for name in sorted(names)
         for member in [getattr(cls, name)]
     }

@@ -113,9 +113,9 @@ def without_outliers(
     if beliefs is None:
         warnings.warn(
             "the table has too few volumes to spare to find outliers in single voxels",
-            stacklevel=4,
+            stacklevel=5,
         )
-        return voxels
+        return voxels.corrected(voxels.zeros(dtype=STATUS), outliers=voxels.left_out())
     bits, flags = voxels.left_out(), voxels.zeros(dtype=STATUS)
 
     def work(part: slice) -> None:
