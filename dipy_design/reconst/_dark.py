@@ -48,9 +48,9 @@ class Maps(NamedTuple):
     def around(self, image: np.ndarray, where: np.ndarray) -> np.ndarray:
         """The 8 neighbours (n, 8) of the voxels `where`, rising; NaN if no tissue."""
         plane = [k for k in range(3) if k != self.slice_axis]
-        widths = [(k in plane,) * 2 for k in range(3)]
+        widths = [(int(k in plane),) * 2 for k in range(3)]
         grid = np.atleast_3d(np.where(self.tissue, image, np.nan))
-        grid = np.pad(grid, np.int_(widths), constant_values=np.nan)
+        grid = np.pad(grid, widths, constant_values=np.nan)
         centres = np.array(np.nonzero(np.atleast_3d(where)))
         values = np.empty((centres.shape[1], len(_RING)))
         for k, step in enumerate(_RING):

@@ -52,6 +52,7 @@ class DkiFweFit(KurtosisFit):
 
     _voxelwise = (*KurtosisFit._voxelwise, "f", "sigma", "std", "r_hat", "acceptance")
     _shared = ("model", "priors")
+    sigma: np.ndarray
 
     def __init__(self, model: DkiFweModel, shape: tuple[int, ...]) -> None:
         super().__init__(model, np.zeros((*shape, 27)), model_S0=np.zeros(shape))

@@ -46,8 +46,8 @@ class NoiseLog:
         for name, values in found.items():
             self._voxels.put(self.arrays[name], part, values)
         if "weights" in self.arrays:
-            weights = 1 if samples.weights is None else samples.relative_weights
-            self._voxels.put(self.arrays["weights"], part, weights)
+            own = samples.relative_weights
+            self._voxels.put(self.arrays["weights"], part, 1 if own is None else own)
 
 
 class ErrorBars(Mapping[str, np.ndarray]):

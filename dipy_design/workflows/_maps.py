@@ -86,7 +86,7 @@ def compute_maps(
     stems = [one.stem for one in maps]
     maps += [one for one in fitted.reviewed if one.stem not in stems]
     images = _whole(fitted, [*maps, _STATUS], checked, threads)
-    warn_of_failures(images["status"], np.count_nonzero(checked.scan.mask))
+    warn_of_failures(images["status"], int(checked.scan.mask.sum()))
     images["status"] |= checked.status
     more = fitted.review(images, checked) if fitted.review else {}
     written = {stem: images[stem] for stem in (*stems, "status")}

@@ -50,7 +50,7 @@ def mend(
     if repair_dark:
         voxels = model._repaired(voxels, scan.slice_axis, threads)
         images["b0_factors"] = voxels.data.b0_factors * scan.mask
-        count = np.count_nonzero(voxels.data.b0_factors != 1)
+        count = int(np.sum(voxels.data.b0_factors != 1))
         logger.info("Repaired the b=0 samples of %s", counted(count, "voxel"))
     status = checked.status | np.asarray(voxels.data.flags, dtype=STATUS)
     return checked._replace(
