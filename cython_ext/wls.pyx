@@ -25,8 +25,8 @@ cdef double SINGULAR = 1e-13
 cdef double MOST_INFLATION = 30
 # Limits of a predicted log signal in a weight, from the voxel's largest sample.
 cdef double LOWEST = -15, HIGHEST = 5
-# The few b=0 volumes borrow this many degrees of freedom of the others' noise level.
-cdef double B0_BORROWS = 1
+# The few volumes of low b borrow this many degrees of freedom of the others' noise.
+cdef double LOW_BORROWS = 1
 cdef double NLS_TOLERANCE = 1e-11
 cdef int NLS_STEPS = 200
 
@@ -48,7 +48,6 @@ cdef struct Block:
     vec shift  # the logarithm of that unit
     vec complete
     vec good
-    vec squares  # the weighted squared residuals of the last weighted step
 
 
 cdef object prepare(
@@ -87,7 +86,6 @@ cdef inline vec screen(Block* block) noexcept nogil:
         block.y[i], block.used[i] = value, used
         complete, largest = vmin(complete, used), vmax(largest, value)
     block.complete, block.good, block.shift = complete, splat(1), vlog(largest)
-    block.squares = zero
     return splat(1) / largest
 
 
@@ -107,7 +105,6 @@ cdef inline void step(Block* block) noexcept nogil:
     cdef vec* border = block.matrix + packed(p)
     multiply(&block.design.columns, block.residuals, border)
     block.good *= bordered_cholesky(block.matrix, p, p + 1, SINGULAR)
-    block.squares -= dot(border, border, p)  # what the step gains
     solve_upper(block.matrix, p, border)
     for k in range(p):
         block.theta[k] = where_less(
@@ -140,49 +137,50 @@ cdef inline void unweighted(Block* block) noexcept nogil:
 
 cdef inline void weigh(Block* block, bint measured) noexcept nogil:
     cdef Py_ssize_t i
-    cdef vec level, residual, squares = splat(0)
+    cdef vec level
     multiply(&block.design.rows, block.theta, block.residuals)
     for i in range(block.design.n_volumes):
         level = block.y[i] if measured else block.residuals[i]
         level = vmin(vmax(level, splat(LOWEST)), splat(HIGHEST))
         block.weights[i] = block.used[i] * vexp(2.0 * level)
-        residual = block.y[i] - block.residuals[i]
-        block.residuals[i] = block.weights[i] * residual
-        squares += block.residuals[i] * residual
-    block.squares = squares
+        block.residuals[i] = block.weights[i] * (block.y[i] - block.residuals[i])
     build(block, block.weights)
 
 
 cdef inline void measure_noise(
-    Block* block, const int[::1] b0, int rank, vec* sigmas
+    Block* block, const unsigned char* groups, double spent, vec* sigmas
 ) noexcept nogil:
-    """The noise level of the weighted volumes, and of those that are `b0`.
+    """The noise level of the volumes of group 0, and that of groups 1 and 2.
 
-    The scatter of the latter about their own mean is taken out of the residuals.
+    The first have `spent` degrees of freedom on the fit. The others, of low b, count
+    about their own group's mean residual, which is the model's error and no noise.
     """
-    cdef vec zero = splat(0), one = splat(1), count = zero, repeats = zero
-    cdef vec total = splat(1e-300), mean = zero, scatter = zero, variance
+    cdef vec zero = splat(0), one = splat(1), residual, term, freedom, variance
+    cdef vec count[3]
+    cdef vec total[3]
+    cdef vec sums[3]
+    cdef vec squares[3]
     cdef Py_ssize_t i, k
+    for k in range(3):
+        count[k], total[k], sums[k], squares[k] = zero, splat(1e-300), zero, zero
+    multiply(&block.design.rows, block.theta, block.residuals)
     for i in range(block.design.n_volumes):
-        count += where_less(zero, block.used[i], one, zero)
-    for k in range(b0.shape[0]):
-        i = b0[k]
-        repeats += where_less(zero, block.used[i], one, zero)
-        total += block.weights[i]
-        mean += block.weights[i] * block.y[i]
-    mean /= total
-    for k in range(b0.shape[0]):
-        i = b0[k]
-        scatter += block.weights[i] * (block.y[i] - mean) * (block.y[i] - mean)
-    repeats = vmax(repeats - 1.0, zero)
-    count -= repeats + rank
-    variance = vmax(block.squares - scatter, zero) / vmax(count, one)
-    sigmas[0], sigmas[1] = variance, (scatter + B0_BORROWS * variance) / (
-        repeats + B0_BORROWS
-    )
+        k, residual = groups[i], block.y[i] - block.residuals[i]
+        term = block.weights[i] * residual
+        count[k] += where_less(zero, block.used[i], one, zero)
+        total[k] += block.weights[i]
+        sums[k] += term
+        squares[k] += term * residual
+    variance = squares[0] / vmax(count[0] - spent, splat(0.5))
+    term, freedom = LOW_BORROWS * variance, splat(LOW_BORROWS)
+    for k in range(1, 3):
+        term += vmax(squares[k] - sums[k] * sums[k] / total[k], zero)
+        freedom += vmax(count[k] - 1.0, zero)
+    sigmas[0], sigmas[1] = variance, term / freedom
+    freedom = (count[0] - spent) * block.good
     for k in range(2):
         sigmas[k] = where_less(
-            splat(0.5), count * block.good, vsqrt(sigmas[k]) * vexp(block.shift), zero
+            splat(0.5), freedom, vsqrt(sigmas[k]) * vexp(block.shift), zero
         )
 
 
@@ -245,15 +243,15 @@ def fit(
     if keep and (normal.shape[0] != theta.shape[0] or normal.shape[1] != packed(p)):
         raise ValueError("the normal matrices have the wrong shape")
     cdef bint measure = noise is not None
-    cdef const int[::1] b0 = noise.b0 if measure else None
-    cdef int rank = noise.rank if measure else 0
+    cdef const unsigned char[::1] groups = noise.groups if measure else None
+    cdef double spent = noise.spent if measure else 0
     cdef double[:, ::1] sigmas = noise.sigmas if measure else None
     cdef unsigned char[:, ::1] left_out = noise.left_out if measure else None
     cdef vec levels[2]
     if measure and (
         noise.sigmas.shape != (theta.shape[0], 2)
         or noise.left_out.shape != (theta.shape[0], (n + 7) // 8)
-        or not np.all((noise.b0 >= 0) & (noise.b0 < n))
+        or noise.groups.shape != (n,) or noise.groups.max() > 2
         or (n_reweights < 1 and start != MEASURED)
     ):
         raise ValueError("the noise needs a weighted pass, and arrays that fit")
@@ -283,7 +281,7 @@ def fit(
                     store_lanes(block.matrix, normal, b * LANES)
                 step(&block)
             if measure:
-                measure_noise(&block, b0, rank, levels)
+                measure_noise(&block, &groups[0], spent, levels)
                 store_lanes(levels, sigmas, b * LANES)
                 mark_left_out(&block, left_out, b * LANES)
             finish(&block, theta, status, b * LANES)

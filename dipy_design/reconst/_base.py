@@ -203,8 +203,8 @@ class LeastSquaresFit(Fit):
     def std(self) -> Mapping[str, np.ndarray] | None:
         """Each metric's standard deviation (...), by name, as ``fit.std["md"]``.
 
-        It follows from :attr:`sigma`, the b=0 volumes' own scatter and the samples
-        that were used, and is that of the fit without constraints. Where one is
+        It follows from :attr:`sigma`, the own scatter of the volumes of low b and the
+        samples that were used, and is that of the fit without constraints. Where one is
         active, the estimate scatters less than this, but is biased. It is 0 where it
         is unknown: outside the mask, or without a sigma or a decay.
         """

@@ -105,6 +105,7 @@ def _variances(fit: Any, name: str) -> np.ndarray:
     gradients = signal.metric(name, theta)[1]
     influence = np.einsum("nij,nj->ni", invert(normal)[0], gradients)
     influence = influence @ signal.rows(scheme).T * own
-    sigma = np.where(scheme.weighted, fit.sigma[:, None], noise["b0_sigma"][:, None])
+    low = model._solver.groups > 0
+    sigma = np.where(low, noise["b0_sigma"][:, None], fit.sigma[:, None])
     sigma /= fit.S0_hat[:, None]
     return np.sum(counts * (influence * sigma) ** 2 / squared_signal, axis=1)

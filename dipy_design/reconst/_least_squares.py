@@ -17,15 +17,20 @@ from dipy_design.signals._base import SignalModel
 Solution = tuple[np.ndarray, np.ndarray]
 #: Holds what a table leaves undetermined at 0, unless a constraint moves it.
 _RIDGE = 1e-8
+#: Up to this share of b_max, pulsation and moving fluid add to the noise, as at b=0.
+_LOW_B = 0.11
+#: Ordinary tissue keeps exp(-this) of its signal at b_max.
+_USUAL_DECAY = 1.5
 
 
 class Noise(NamedTuple):
     """Room for what a fit measures of the noise in n voxels."""
 
-    #: The numbers of the b=0 volumes, and how many parameters the table determines.
-    b0: np.ndarray
-    rank: int
-    #: The noise level (n, 2) of the weighted volumes and of b=0; 0 if it is unknown.
+    #: For each volume 1 at b=0, 2 at another low b, or else 0; and the degrees of
+    #: freedom that the fit takes from group 0.
+    groups: np.ndarray
+    spent: float
+    #: The noise level (n, 2) of group 0 and of the others; 0 if it is unknown.
     sigmas: np.ndarray
     #: The samples that were not used, as ``np.packbits`` holds them.
     left_out: np.ndarray
@@ -34,23 +39,19 @@ class Noise(NamedTuple):
 class LeastSquares:
     """Fits of chunks of samples for the design matrix `rows` (N, P).
 
-    `null` (P, k) is an orthonormal basis of what it leaves undetermined, and `b0` (N,)
-    is True for the volumes that are repeats of b=0.
+    `null` (P, k) is an orthonormal basis of what it leaves undetermined. The noise is
+    measured only if the `scheme` of the rows is given.
     """
 
     def __init__(
         self,
         rows: np.ndarray,
         null: np.ndarray | None = None,
-        b0: np.ndarray | None = None,
+        scheme: Scheme | None = None,
     ) -> None:
         self._n_params = rows.shape[1]
         null = np.empty((self._n_params, 0)) if null is None else null
         self.null, self._n_volumes = null, len(rows)
-        self._rank = self._n_params - null.shape[1]
-        self._b0 = np.flatnonzero(np.zeros(0) if b0 is None else b0).astype(np.intc)
-        #: The degrees of freedom of the weighted volumes' residuals.
-        self.n_spare = len(rows) - self._rank - max(len(self._b0) - 1, 0)
         with serial_blas():
             if null.size:  # jitter must not pass for information
                 rows = rows - rows @ null @ null.T
@@ -59,17 +60,28 @@ class LeastSquares:
             pivots = np.diag(np.linalg.cholesky(gram + ridge)).copy()
             self._design = DesignMatrix(rows), pack_lower(ridge), pivots
             self._inverse = to_panels(np.linalg.pinv(rows, rcond=1e-11))
+            if scheme is not None:
+                self._group(rows, scheme)
+
+    def _group(self, rows: np.ndarray, scheme: Scheme) -> None:
+        low = scheme.b < _LOW_B * scheme.b_max
+        self.groups = np.select([~scheme.weighted, low], [1, 2]).astype(np.uint8)
+        scaled = rows * np.exp(-_USUAL_DECAY * scheme.b / scheme.b_max)[:, None]
+        leverage = np.einsum("ij,ji->i", scaled, np.linalg.pinv(scaled, rcond=1e-9))
+        self._spent = float(leverage[self.groups == 0].sum())
+        #: The degrees of freedom from which the main noise level is measured.
+        self.n_spare = round(np.sum(self.groups == 0) - self._spent)
 
     @classmethod
     def of(cls, signal: SignalModel, scheme: Scheme) -> "LeastSquares":
         """The fits of one model for one table."""
         with serial_blas():
-            return cls(signal.rows(scheme), signal.null_space(scheme), ~scheme.weighted)
+            return cls(signal.rows(scheme), signal.null_space(scheme), scheme)
 
     def noise(self, count: int) -> Noise:
         """Room for `count` voxels, to give to a fit."""
         bits = np.zeros((count, -(-self._n_volumes // 8)), dtype=np.uint8)
-        return Noise(self._b0, self._rank, np.zeros((count, 2)), bits)
+        return Noise(self.groups, self._spent, np.zeros((count, 2)), bits)
 
     def fit(
         self,
