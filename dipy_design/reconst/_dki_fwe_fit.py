@@ -1,9 +1,5 @@
 """The result of a DKI fit with free water elimination."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
@@ -13,15 +9,12 @@ from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst._base import amplitude
+from dipy_design.reconst._base import Model, amplitude
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, tissue_of
 from dipy_design.reconst._prior import ShrinkagePrior
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._dki_fwe import DkiFwe
 from dipy_design.signals._fisher import Information
-
-if TYPE_CHECKING:
-    from dipy_design.reconst._dki_fwe import DkiFweModel
 
 _SINGULAR = 1e16
 
@@ -54,7 +47,7 @@ class DkiFweFit(KurtosisFit):
     _shared = ("model", "priors")
     sigma: np.ndarray
 
-    def __init__(self, model: DkiFweModel, shape: tuple[int, ...]) -> None:
+    def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
         super().__init__(model, np.zeros((*shape, 27)), model_S0=np.zeros(shape))
         self.f, self.sigma = np.zeros(shape), np.zeros(shape)
         self.std: dict[str, np.ndarray] | None = None
@@ -76,7 +69,7 @@ class DkiFweFit(KurtosisFit):
         -------
         ndarray (..., N)
         """
-        water = np.exp(-Scheme.from_gtab(gtab).b * self.model.diso / S_PER_MM2)
+        water = DkiFwe(self.model.diso / S_PER_MM2).water_signal(Scheme.from_gtab(gtab))
         s0 = np.asarray(S0)
         return (
             super().predict(gtab, s0 * (1 - self.f)) + (s0 * self.f)[..., None] * water

@@ -14,7 +14,7 @@ from dipy_design.reconst._projection import Projection
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._base import Constraints
 from dipy_design.signals._dki import N_CONSTRAINT_AXES, Dki, V
-from dipy_design.signals._dki_fwe import LOGIT_LIMIT, WATER
+from dipy_design.signals._dki_fwe import LOGIT_LIMIT, WATER, DkiFwe
 from dipy_design.signals._dti import D, mean_diffusivity
 
 #: The highest tissue diffusivity over that of water: the paper's 2.5 of 3 µm²/ms.
@@ -37,17 +37,24 @@ def isotropic(md: np.ndarray, kurtosis: np.ndarray | float) -> np.ndarray:
 class Likelihood:
     """The kernels' view of a table; `diso` in µm²/ms is None without water.
 
-    Parameters are DKI's for the tissue, then the water's amplitude, with the
-    signal in units of each voxel's sigma.
+    The signal is that of `DkiFwe`, in units of each voxel's sigma. So are the
+    parameters, but that the last is the water's amplitude and not its logarithm,
+    so that a fit can reach f = 0.
     """
 
     def __init__(self, scheme: Scheme, diso: float | None, noise: str) -> None:
         self.scheme, self.diso = scheme, diso
-        self.n_params = 22 if diso is None else 23
+        self.n_params = self.model.n_params
         self.matrix = DesignMatrix(Dki().rows(scheme))
-        self.water = np.zeros(len(scheme)) if diso is None else np.exp(-diso * scheme.b)
+        self.water = np.zeros(len(scheme))
+        if isinstance(self.model, DkiFwe):
+            self.water = self.model.water_signal(scheme)
         self.series = bessel_series(noise)
         self._linear = LeastSquares.of(Dki(), scheme)
+
+    @property
+    def model(self) -> Dki:
+        return Dki() if self.diso is None else DkiFwe(self.diso)
 
     def start(
         self, samples: Samples, sigma: np.ndarray
@@ -78,8 +85,8 @@ class Likelihood:
 
     def signal(self, theta: np.ndarray) -> np.ndarray:
         """The signal (n, N) in units of sigma."""
-        tissue = np.exp(theta[:, :WATER] @ self.matrix.rows.T)
-        return tissue + theta[:, WATER:].sum(axis=1)[:, None] * self.water
+        water = np.log(np.maximum(theta[:, WATER:], 1e-300))
+        return self.model.signal(np.hstack([theta[:, :WATER], water]), self.scheme)
 
     def cost(
         self, samples: Samples, sigma: np.ndarray, theta: np.ndarray

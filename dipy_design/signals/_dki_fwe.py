@@ -54,6 +54,10 @@ class DkiFwe(Dki):
     def offsets(self, scheme: Scheme) -> np.ndarray:
         return np.outer(scheme.b, [0, -self.diso])
 
+    def water_signal(self, scheme: Scheme) -> np.ndarray:
+        """The signal (N,) of free water alone, with S0 = 1."""
+        return np.exp(self.offsets(scheme)[:, 1])
+
     def metric(self, name: str, theta: np.ndarray) -> Metric:
         if name == "f":
             return complex_step(water_fraction, theta)
