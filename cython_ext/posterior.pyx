@@ -9,7 +9,8 @@ from likelihood cimport (
     N_FULL, N_PACKED, N_TISSUE, as_likelihood, normalise, work_size, y_size
 )
 from linalg cimport (
-    aligned, cholesky, dot, invert, load_lanes, packed, solve, solve_upper, store_lanes
+    aligned, cholesky, dot, invert, load_lanes, packed, solve, solve_upper, store_lanes,
+    symmetric_product,
 )
 from normal cimport as_design
 from simd cimport (
@@ -45,8 +46,20 @@ cdef struct Sums:
     vec second[N_PACKED]
 
 
+cdef struct Widened:
+    # The prior of phi = mean + e + s u, where s is standard normal, and e has w times
+    # the precision of the region's Gaussian; call that P. With k = 1 + u' P u, phi
+    # has the precision P - P u u' P / k, and s given phi the mean gain' (phi - mean).
+    Prior prior
+    vec gain[N_FULL]  # P u / k
+    vec variance  # of s given phi, 1 / k
+
+
 cdef struct Block:
     Expansion expansion  # about the mode
+    vec energy  # at the mode
+    vec direction[N_FULL]  # the u of Widened
+    vec weight  # and its w
     vec present  # 0 in a spare lane
     vec promise  # of one more step toward the mode
     vec spread  # the standard deviation of F
@@ -58,16 +71,57 @@ cdef struct Block:
     vec moments[2][2][N_METRICS]  # half of the chain, power, metric
 
 
-cdef inline void accumulate(
-    Sums* sums, const Prior* prior, const vec* phi, vec present
-) noexcept nogil:
+cdef inline void accumulate(Sums* sums, const vec* e, vec weight) noexcept nogil:
     cdef vec offset[N_FULL]
     cdef Py_ssize_t i, j
     for i in range(N_FULL):
-        offset[i] = (phi[i] - prior.mean[i]) * present
+        offset[i] = e[i] * weight
         sums.first[i] += offset[i]
         for j in range(i + 1):
-            sums.second[packed(i) + j] += offset[i] * offset[j]
+            sums.second[packed(i) + j] += offset[i] * e[j]
+
+
+cdef inline bint is_widened(const Block* block) noexcept nogil:
+    return any_less(block.weight, splat(1))
+
+
+cdef inline const Prior* own_prior(
+    const Prior* shared, const Block* block,  # IN
+    Widened* out,  # OUT, if the block is widened
+) noexcept nogil:
+    cdef vec pull[N_FULL]
+    cdef Py_ssize_t i, j
+    if not is_widened(block):
+        return shared
+    symmetric_product(shared.precision, N_FULL, block.direction, pull)
+    for i in range(N_FULL):
+        pull[i] *= block.weight
+    out.variance = splat(1) / (1.0 + dot(block.direction, pull, N_FULL))
+    for i in range(N_FULL):
+        out.prior.mean[i], out.gain[i] = shared.mean[i], pull[i] * out.variance
+        for j in range(i + 1):
+            out.prior.precision[packed(i) + j] = (
+                block.weight * shared.precision[packed(i) + j] - out.gain[i] * pull[j]
+            )
+    return &out.prior
+
+
+cdef inline void remove_departure(
+    const Widened* widened, const vec* u,  # IN
+    Sums* moments,  # IN: of x = phi - mean. OUT: of e = x - s u
+) noexcept nogil:
+    """E[e e'] = E[x x'] - u E[s x]' - E[s x] u' + E[s^2] u u'."""
+    cdef vec cross[N_FULL]
+    cdef vec s = dot(widened.gain, moments.first, N_FULL), square
+    cdef Py_ssize_t i, j
+    symmetric_product(moments.second, N_FULL, widened.gain, cross)
+    square = dot(widened.gain, cross, N_FULL) + widened.variance
+    for i in range(N_FULL):
+        moments.first[i] -= s * u[i]
+        for j in range(i + 1):
+            moments.second[packed(i) + j] += (
+                (square * u[i] - cross[i]) * u[j] - u[i] * cross[j]
+            )
 
 
 cdef void find_mode(
@@ -84,7 +138,9 @@ cdef void find_mode(
     cdef Py_ssize_t k
     cdef int taken
     for taken in range(n_steps + 1):
-        cost = expand(target, y, &block.expansion) + prior_energy(prior, mode, step)
+        if taken > 0:
+            block.energy = expand(target, y, &block.expansion)
+        cost = block.energy + prior_energy(prior, mode, step)
         for k in range(N_PACKED):
             matrix[k] = block.expansion.information[k] + prior.precision[k]
         for k in range(N_FULL):
@@ -113,13 +169,17 @@ cdef void find_mode(
         busy -= seeking
 
 
-cdef void expect(Block* block, const Prior* prior, Sums* sums) noexcept nogil:
-    """Add the approximation's moments to `sums`, integrating over F by quadrature."""
+cdef void expect(
+    const Prior* prior, bint with_second,  # IN
+    Block* block,  # IN; OUT: its spread
+    Sums* moments,  # OUT: each lane's own
+) noexcept nogil:
+    """The approximation's moments, integrating over F by quadrature."""
     cdef Approximation q
     cdef const vec* centre = block.expansion.centre
     cdef vec a[N_NODES]
     cdef vec level[N_NODES]
-    cdef vec mean[N_FULL]
+    cdef vec* mean = moments.first
     cdef vec scratch[LAST_ROW]
     cdef vec zero = splat(0), lowest = splat(1e300), mass = splat(0), weight, b, u, v
     cdef vec ea = zero, eb = zero, aa = zero, ab = zero, bb = zero
@@ -142,19 +202,26 @@ cdef void expect(Block* block, const Prior* prior, Sums* sums) noexcept nogil:
     solve_upper(q.factor, N_TISSUE, q.base)
     solve_upper(q.factor, N_TISSUE, q.by_a)
     solve_upper(q.factor, N_TISSUE, q.by_b)
-    invert(q.factor, N_TISSUE, scratch)
-    good *= block.present
     for i in range(N_TISSUE):
-        u = q.base[i] - ea * q.by_a[i] - eb * q.by_b[i]
-        mean[i] = centre[i] + where_less(zero, good, u, zero)
+        mean[i] = q.base[i] - ea * q.by_a[i] - eb * q.by_b[i]
+    mean[LOGIT] = eb
+    for i in range(N_FULL):
+        mean[i] = centre[i] + where_less(zero, good, mean[i], zero) - prior.mean[i]
+    if not with_second:
+        return
+    invert(q.factor, N_TISSUE, scratch)
+    for i in range(N_TISSUE):
         u, v = aa * q.by_a[i] + ab * q.by_b[i], ab * q.by_a[i] + bb * q.by_b[i]
         for j in range(i + 1):
-            weight = q.factor[packed(i) + j] + u * q.by_a[j] + v * q.by_b[j]
-            sums.second[packed(i) + j] += where_less(zero, good, weight, zero)
-        sums.second[LAST_ROW + i] -= where_less(zero, good, v, zero)
-    mean[LOGIT] = centre[LOGIT] + where_less(zero, good, eb, zero)
-    sums.second[N_PACKED - 1] += where_less(zero, good, bb, zero)
-    accumulate(sums, prior, mean, block.present)
+            moments.second[packed(i) + j] = (
+                q.factor[packed(i) + j] + u * q.by_a[j] + v * q.by_b[j]
+            )
+        moments.second[LAST_ROW + i] = -v
+    moments.second[N_PACKED - 1] = bb
+    for i in range(N_FULL):
+        for j in range(i + 1):
+            u = where_less(zero, good, moments.second[packed(i) + j], zero)
+            moments.second[packed(i) + j] = u + mean[i] * mean[j]
 
 
 cdef vec move(
@@ -307,21 +374,73 @@ cdef class Patch:
                 load_lanes(sigma, b * LANES, &noise)
                 normalise(&self.target.likelihood, self.y(b), noise)
                 load_lanes(phi, b * LANES, self.blocks[b].expansion.centre)
-                self.blocks[b].reach = splat(0.9)
+                self.blocks[b].reach, self.blocks[b].weight = splat(0.9), splat(1)
+                self.blocks[b].energy = expand(
+                    &self.target, self.y(b), &self.blocks[b].expansion
+                )
 
     cdef inline vec* y(self, Py_ssize_t block) noexcept nogil:
         return self.samples + block * self.stride
 
-    def climb(self, const double[::1] mean, const double[::1] precision, int n_steps):
-        """Move toward the modes; the sums are approximate posterior expectations."""
-        cdef Prior prior
-        cdef Sums sums
+    def widen(self, const double[:, :] directions, const double[:, :] weights):
+        """Give each voxel the prior covariance ``covariance / w + u u'``.
+
+        `directions` (n, 23) are u, and `weights` (n, 1) are w. u is 0 where w is 1.
+        """
+        cdef Block* block
         cdef Py_ssize_t b
-        read(mean, precision, &prior, &sums)
+        if (
+            np.shape(directions) != (self.count, N_FULL)
+            or np.shape(weights) != (self.count, 1)
+        ):
+            raise ValueError("the directions or weights have the wrong shape")
         with nogil:
             for b in range(self.n_blocks):
-                find_mode(&self.target, self.y(b), self.blocks + b, &prior, n_steps)
-                expect(self.blocks + b, &prior, &sums)
+                block = self.blocks + b
+                load_lanes(directions, b * LANES, block.direction)
+                load_lanes(weights, b * LANES, &block.weight)
+
+    def climb(
+        self,
+        const double[::1] mean, const double[::1] precision, int n_steps,  # IN
+        double[:, ::1] offsets=None, double[:, ::1] plain_offsets=None,  # OUT
+    ):
+        """Move toward the modes; the sums are approximate posterior expectations.
+
+        `offsets` (n, 23) are each voxel's posterior mean less the prior's, and
+        `plain_offsets` what they would be if its prior were not widened.
+        """
+        cdef Prior shared
+        cdef Widened widened
+        cdef const Prior* prior
+        cdef Sums sums, own
+        cdef Block* block
+        cdef Py_ssize_t b, k
+        cdef bint wanted = offsets is not None
+        read(mean, precision, &shared, &sums)
+        if wanted and not (
+            np.shape(offsets) == np.shape(plain_offsets) == (self.count, N_FULL)
+        ):
+            raise ValueError("the offsets have the wrong shape")
+        with nogil:
+            for b in range(self.n_blocks):
+                block = self.blocks + b
+                prior = own_prior(&shared, block, &widened)
+                find_mode(&self.target, self.y(b), block, prior, n_steps)
+                if wanted and is_widened(block):
+                    expect(&shared, False, block, &own)
+                    store_lanes(own.first, plain_offsets, b * LANES)
+                expect(prior, True, block, &own)
+                if wanted:
+                    store_lanes(own.first, offsets, b * LANES)
+                if is_widened(block):
+                    remove_departure(&widened, block.direction, &own)
+                elif wanted:
+                    store_lanes(own.first, plain_offsets, b * LANES)
+                for k in range(N_FULL):
+                    sums.first[k] += own.first[k] * (block.present * block.weight)
+                for k in range(N_PACKED):
+                    sums.second[k] += own.second[k] * (block.present * block.weight)
         return totals(&sums)
 
     def anchor(self, bint restart):
@@ -340,26 +459,33 @@ cdef class Patch:
     def sweep(
         self, const double[::1] mean, const double[::1] precision,
         const double[:, :] normal, const double[:, :] exponential, double adaptation,
-        int half,
+        int half, const double[:, :] departure_normal=None,
     ):
         """One step of each chain.
 
         `normal` (n, N_NORMAL) and `exponential` (n, N_EXPONENTIAL) are its random
         numbers, and `adaptation` is the rate at which each reach is tuned. Moments
         are added to `half` 0 or 1 of the chain, or to none if it is -1.
+        `departure_normal` (n, 1) draws the s of widened priors, for the sums.
         """
-        cdef Prior prior
+        cdef Prior shared
+        cdef Widened widened
+        cdef const Prior* prior
+        cdef vec rest[N_FULL]
+        cdef vec s
+        cdef bint drawn = departure_normal is not None
         cdef Sums sums
         cdef Block* block
         cdef vec steps[N_TISSUE + N_INNER]
         cdef vec limits[1 + N_INNER]
         cdef vec moved
-        cdef Py_ssize_t b
-        read(mean, precision, &prior, &sums)
+        cdef Py_ssize_t b, k
+        read(mean, precision, &shared, &sums)
         if (
             normal.shape[0] != self.count or normal.shape[1] != N_NORMAL or half > 1
             or exponential.shape[0] != self.count
             or exponential.shape[1] != N_EXPONENTIAL
+            or (drawn and np.shape(departure_normal) != (self.count, 1))
         ):
             raise ValueError("the random numbers have the wrong shape")
         with nogil:
@@ -367,10 +493,18 @@ cdef class Patch:
                 block = self.blocks + b
                 load_lanes(normal, b * LANES, steps)
                 load_lanes(exponential, b * LANES, limits)
-                moved = move(&self.target, self.y(b), block, &prior, steps, limits)
+                prior = own_prior(&shared, block, &widened)
+                moved = move(&self.target, self.y(b), block, prior, steps, limits)
                 block.reach *= 1.0 + adaptation * (moved - TARGET_ACCEPTANCE)
                 block.reach = vmin(vmax(block.reach, splat(0.05)), splat(1))
-                accumulate(&sums, &prior, block.phi, block.present)
+                for k in range(N_FULL):
+                    rest[k] = block.phi[k] - shared.mean[k]
+                if drawn and is_widened(block):
+                    load_lanes(departure_normal, b * LANES, &s)
+                    s = s * vsqrt(widened.variance) + dot(widened.gain, rest, N_FULL)
+                    for k in range(N_FULL):
+                        rest[k] -= s * block.direction[k]
+                accumulate(&sums, rest, block.present * block.weight)
                 if half >= 0:
                     block.accepted += moved
                     record(block, self.target.has_water, half)
@@ -389,6 +523,26 @@ cdef class Patch:
         """The modes (n, 23), and what one more step promises (n,)."""
         promise = self.column(&self.blocks.promise, 1)[:, 0]
         return self.column(self.blocks.expansion.centre, N_FULL), promise
+
+    def curvatures(self, const double[::1] mean, const double[::1] precision):
+        """The packed posterior precision (n, 253) of r given F, at the modes."""
+        cdef Prior shared
+        cdef Widened widened
+        cdef const Prior* prior
+        cdef Sums sums
+        cdef Block* block
+        cdef vec matrix[LAST_ROW]
+        cdef double[:, ::1] out = np.empty((self.count, LAST_ROW))
+        cdef Py_ssize_t b, k
+        read(mean, precision, &shared, &sums)
+        with nogil:
+            for b in range(self.n_blocks):
+                block = self.blocks + b
+                prior = own_prior(&shared, block, &widened)
+                for k in range(LAST_ROW):
+                    matrix[k] = block.expansion.information[k] + prior.precision[k]
+                store_lanes(matrix, out, b * LANES)
+        return np.asarray(out)
 
     def records(self):
         """Sums over the recorded sweeps: phi, moments (n, 2, 2, 4), and moves."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -13,7 +14,6 @@ from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst import _shrinkage as shrinkage
 from dipy_design.reconst._base import Model
 from dipy_design.reconst._dki_fwe_fit import DkiFweFit, store
 from dipy_design.reconst._likelihood import (
@@ -24,10 +24,12 @@ from dipy_design.reconst._likelihood import (
 )
 from dipy_design.reconst._prior import ShrinkagePrior
 from dipy_design.reconst._region_fit import check_size, fit_region
+from dipy_design.reconst._shrinkage import METRICS
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._dki_fwe import WATER, DkiFwe, check_diso
 
 METHODS = ("NLS", "ML", "MAP", "BSP")
+SHRINKAGES = ("adaptive", "gaussian")
 _CHUNK = 1024
 _SIGMA_VOXELS = 1000
 #: A shell tells water from tissue if it leaves this much of the water's signal.
@@ -47,8 +49,8 @@ class DkiFweModel(Model):
     fit_method : {"BSP", "MAP", "ML", "NLS"}, optional
         NLS and ML fit each voxel alone, under the constraints of CAIS, with the
         tissue's diffusivity at most 5/6 of `diso`. MAP and BSP give a region's
-        voxels a Gaussian prior that is learnt from them: MAP returns the
-        posterior mode, and BSP the posterior mean and its uncertainty, by MCMC.
+        voxels a prior that is learnt from them: MAP returns the posterior
+        mode, and BSP the posterior mean and its uncertainty, by MCMC.
     sigma : float or array_like (...), optional
         The noise level, in the data's unit. By default one value is estimated from
         the residuals of a least-squares fit. In denoised data that is what noise
@@ -59,6 +61,11 @@ class DkiFweModel(Model):
         The diffusivity of free water in mm²/s, whatever the table's unit.
     free_water : bool, optional
         False fits plain DKI with the same estimators.
+    shrinkage : {"adaptive", "gaussian"}, optional
+        The prior that MAP and BSP learn. "gaussian" is the paper's single Gaussian,
+        which pulls lesions toward normal tissue. "adaptive" widens it for voxels
+        that depart from it, alone or with their neighbours in the image, and keeps
+        the estimates' kurtosis at or above 0.
     n_burn, n_samples : int, optional
         Sweeps of BSP that are discarded and kept. The paper has 1500 and 15000.
     rng : int or numpy.random.Generator, optional
@@ -81,6 +88,7 @@ class DkiFweModel(Model):
         noise: str = "rician",
         diso: float = 3e-3,
         free_water: bool = True,
+        shrinkage: str = "adaptive",
         n_burn: int = 100,
         n_samples: int = 400,
         rng: Seed = 0,
@@ -93,6 +101,7 @@ class DkiFweModel(Model):
             sigma = positive("sigma", np.asarray(sigma).item())
         self.sigma, self.free_water = sigma, bool(free_water)
         self.diso = check_diso(diso)
+        self.shrinkage = choice("shrinkage", shrinkage, SHRINKAGES)
         self.n_burn = whole("n_burn", n_burn)
         self.n_samples = whole("n_samples", n_samples, 4)
         generator(rng)
@@ -110,6 +119,10 @@ class DkiFweModel(Model):
             )
         own_noise = "gaussian" if self.fit_method == "NLS" else self.noise
         self._likelihood = Likelihood(scheme, self._diso, own_noise)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A model that was stored without the option had the single Gaussian.
+        super().__setstate__({"shrinkage": "gaussian", **state})
 
     def _check(self, scheme: Scheme) -> None:
         (DkiFwe() if self.free_water else Dki()).check_precision(scheme)
@@ -130,7 +143,8 @@ class DkiFweModel(Model):
         ----------
         data : array_like (..., N)
             The signal. Samples that are not finite are left out; with Rician
-            noise, negative ones count as 0.
+            noise, negative ones count as 0. Give the image and a mask, not a list of
+            voxels, so that the adaptive prior knows which are neighbours.
         mask : array_like (...), optional
             Voxels to fit. Those with S0 below 4 sigma do not shape the prior.
         weights : array_like (..., N) or (N,), optional
@@ -140,7 +154,8 @@ class DkiFweModel(Model):
             For MAP and BSP, each label in the mask, 0 too, gets a prior of its
             own, which needs 100 voxels. Without a mask, label 0 is not fitted.
         prior : ShrinkagePrior or dict of them by label, optional
-            For MAP and BSP, use this prior and do not learn one.
+            For MAP and BSP, use this prior and do not learn one. It stays adaptive
+            or Gaussian, as it was learnt.
         num_threads : int, optional
             By default, the model's.
 
@@ -162,7 +177,7 @@ class DkiFweModel(Model):
             if not bayesian:
                 self._fit_voxelwise(fit, voxels, sigma, threads)
             if self.fit_method == "BSP":
-                fit.std = {name: voxels.zeros() for name in shrinkage.METRICS}
+                fit.std = {name: voxels.zeros() for name in METRICS}
                 fit.r_hat, fit.acceptance = voxels.zeros(), voxels.zeros()
             seed = int(generator(self.rng).integers(2**62))
             with thread_pool(threads) as pool:

@@ -1,4 +1,4 @@
-"""The Gaussian prior that a region's voxels share."""
+"""The prior that a region's voxels share."""
 
 from __future__ import annotations
 
@@ -25,10 +25,15 @@ class ShrinkagePrior:
         µm⁴/ms², then logit f. Without free water there are 21 elements.
     covariance : ndarray (22, 22)
         Positive definite.
+    scatter : ndarray (2, 3, 3) or None
+        An adaptive prior has this, and a single Gaussian does not. It is the
+        covariance of the region's estimates of MD, the mean of MD² W and logit f,
+        then the part of it that neighbours share. Without free water it is (2, 2, 2).
     """
 
     mean: np.ndarray
     covariance: np.ndarray
+    scatter: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         mean, covariance = (
@@ -39,20 +44,37 @@ class ShrinkagePrior:
                 "a prior needs a mean of 21 or 22 elements and a covariance to match, "
                 f"not shapes {mean.shape} and {covariance.shape}"
             )
-        if not (
-            np.isfinite(mean.sum() + covariance.sum())
-            and np.allclose(covariance, covariance.T)
-            and np.linalg.eigvalsh(covariance)[0] > 0
-        ):
+        if not (np.isfinite(mean).all() and _is_positive_definite(covariance)):
             raise ValueError(
                 "a prior must be finite, with a positive definite covariance"
             )
         object.__setattr__(self, "mean", mean)
         object.__setattr__(self, "covariance", covariance)
+        if self.scatter is None:
+            return
+        scatter, k = np.array(self.scatter, dtype=float), 2 if len(mean) == 21 else 3
+        if not (
+            scatter.shape == (2, k, k)
+            and _is_positive_definite(scatter[0])
+            and _is_positive_definite(scatter[1] + 1e-6 * scatter[0])
+        ):
+            raise ValueError(
+                f"a prior's scatter must be two covariances of shape {(k, k)}, or None"
+            )
+        object.__setattr__(self, "scatter", scatter)
 
     def to_dict(self) -> dict[str, Any]:
         """Lists for JSON; ``ShrinkagePrior(**that)`` gives the prior back."""
-        return {"mean": self.mean.tolist(), "covariance": self.covariance.tolist()}
+        parts = vars(self).items()
+        return {name: part.tolist() for name, part in parts if part is not None}
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    return bool(
+        np.isfinite(matrix).all()
+        and np.allclose(matrix, matrix.T)
+        and np.linalg.eigvalsh(matrix)[0] > 0
+    )
 
 
 class Gaussian(NamedTuple):
@@ -81,17 +103,22 @@ class Gaussian(NamedTuple):
         spread = np.trace(relative) - len(shift) - np.linalg.slogdet(relative)[1]
         return float(spread + shift @ np.linalg.solve(self.covariance, shift)) / 2
 
-    def public(self) -> ShrinkagePrior:
+    def public(self, scatter: np.ndarray | None) -> ShrinkagePrior:
         rest = slice(1 - self.first, None)
         covariance = self.covariance[rest, rest]
-        return ShrinkagePrior(self.mean[rest], (covariance + covariance.T) / 2)
+        return ShrinkagePrior(self.mean[rest], (covariance + covariance.T) / 2, scatter)
 
 
 def draw_prior(
-    sample: Gaussian, count: int, centre: np.ndarray, rng: np.random.Generator
+    sample: Gaussian,
+    count: int,
+    weight: float,
+    centre: np.ndarray,
+    rng: np.random.Generator,
 ) -> Gaussian:
     """The Gibbs step: a mean and covariance, given `count` voxels' `sample` moments.
 
+    Each voxel has w times the prior's precision, and `weight` is the sum of w.
     The mean has a flat hyperprior. The covariance has an inverse Wishart about
     `centre` that weighs as much as P + 2 voxels, the least with a finite mean.
     Jeffreys' improper one lets it drift without limit where the data are silent.
@@ -101,5 +128,5 @@ def draw_prior(
     bartlett = np.tril(rng.standard_normal((p, p)), -1)
     bartlett += np.diag(np.sqrt(rng.chisquare(count + p + 1 - np.arange(p))))
     factor = np.linalg.solve(bartlett, root.T).T
-    mean = sample.mean + factor @ rng.standard_normal(p) / np.sqrt(count)
+    mean = sample.mean + factor @ rng.standard_normal(p) / np.sqrt(weight)
     return Gaussian(mean, factor @ factor.T)

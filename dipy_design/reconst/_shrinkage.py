@@ -10,6 +10,7 @@ from dipy_design._ext import posterior
 from dipy_design.core._panels import DesignMatrix, packed_index
 from dipy_design.core._sphere import even_directions
 from dipy_design.core._threads import progress_bar
+from dipy_design.reconst._departures import Departures
 from dipy_design.reconst._likelihood import HIGHEST_SHARE, Likelihood
 from dipy_design.reconst._prior import Gaussian, draw_prior
 from dipy_design.signals import _tensors as tensors
@@ -21,6 +22,9 @@ METRICS = ("f", "fa", "md", "mk")
 #: would still do is to shrink variances on which the data say next to nothing.
 _EM_SETTLED, _EM_ROUNDS = 0.005, 40
 _FINAL_STEPS = 30
+#: Rounds of EM before departures are judged; and rounds in which their directions
+#: settle under a prior that is given.
+_PLAIN_ROUNDS, _WIDENING_ROUNDS = 2, 6
 
 
 class Summary(NamedTuple):
@@ -76,26 +80,71 @@ def first_guess(phi: np.ndarray, n_params: int) -> Gaussian:
 
 
 class Region:
-    """The voxels that share a prior, in patches that threads take in turn."""
+    """The voxels that share a prior, in patches that threads take in turn.
 
-    def __init__(self, patches: list[posterior.Patch], pool: Executor) -> None:
+    If it is `adaptive`, the prior is widened for voxels that depart from it.
+    """
+
+    def __init__(
+        self,
+        patches: list[posterior.Patch],
+        pool: Executor,
+        departures: Departures,
+        adaptive: bool,
+    ) -> None:
         self.patches, self._pool = patches, pool
+        self._departures, self._adaptive = departures, adaptive
         self._count = sum(patch.count for patch in patches)
+        #: The sum of the voxels' weights in the prior; a widened one has less than 1.
+        self._weight = float(self._count)
+        self._ends = np.cumsum([patch.count for patch in patches])[:-1]
+        #: From the last `climb`, each voxel's invariants less the prior's: under its
+        #: own prior, and under the plain Gaussian.
+        self._widened_offsets = self.offsets = np.empty(0)
 
     def learn(self, prior: Gaussian) -> Gaussian:
-        """Expectation-maximisation of the prior."""
+        """Expectation-maximisation of the prior; it ends at the voxels' modes."""
         with progress_bar(_EM_ROUNDS, "learning the prior") as bar:
-            for _ in range(_EM_ROUNDS):
+            for done in range(_EM_ROUNDS):
                 last, prior = prior, self.climb(prior, 1)
+                if self._adaptive and done >= _PLAIN_ROUNDS:
+                    self._widen(last, self._departures.scatter(self.offsets, last))
                 if last.divergence(prior) < _EM_SETTLED:
                     break
                 bar.update()
+        self.climb(prior)
         return prior
+
+    def adopt(self, prior: Gaussian, scatter: np.ndarray | None) -> None:
+        """Find the voxels' modes under a prior that was learnt before."""
+        self.climb(prior)
+        if scatter is not None:
+            for remaining in reversed(range(_WIDENING_ROUNDS)):
+                self._widen(prior, scatter)
+                self.climb(prior, 2 if remaining else _FINAL_STEPS)
 
     def climb(self, prior: Gaussian, n_steps: int = _FINAL_STEPS) -> Gaussian:
         """Move toward each voxel's mode; return the pooled posterior moments."""
-        given = prior.for_kernel()
-        return self._moments(prior, lambda k: self.patches[k].climb(*given, n_steps))
+        given, found = prior.for_kernel(), [np.empty(0)] * len(self.patches)
+
+        def work(k: int) -> np.ndarray:
+            offsets = np.empty((2, self.patches[k].count, 23))
+            sums = self.patches[k].climb(*given, n_steps, *offsets)
+            found[k] = self._departures.invariants(offsets)
+            return sums
+
+        moments = self._moments(prior, work)
+        self._widened_offsets, self.offsets = np.concatenate(found, axis=1)
+        return moments
+
+    def _widen(self, prior: Gaussian, scatter: np.ndarray) -> None:
+        directions, weights = self._departures.widening(
+            self.offsets, self._widened_offsets, scatter, prior
+        )
+        self._weight = float(weights.sum())
+        parts = np.split(directions, self._ends), np.split(weights, self._ends)
+        for patch, *own in zip(self.patches, *parts, strict=True):
+            patch.widen(*own)
 
     def sample(
         self, prior: Gaussian, fixed: bool, n_burn: int, n_samples: int, seed: list[int]
@@ -122,14 +171,17 @@ class Region:
             normal = own[k].standard_normal((posterior.N_NORMAL, patch.count))
             limits = own[k].standard_exponential((posterior.N_EXPONENTIAL, patch.count))
             half = -1 if sweep < n_burn else 2 * (sweep - n_burn) // n_samples
-            return patch.sweep(*given, normal.T, limits.T, 0.2 * (half < 0), half)
+            drawn = self._adaptive and not fixed
+            departure = own[k].standard_normal((patch.count, 1)) if drawn else None
+            rate = 0.2 * (half < 0)
+            return patch.sweep(*given, normal.T, limits.T, rate, half, departure)
 
         with progress_bar(n_burn + n_samples, "sampling") as bar:
             for sweep in range(n_burn + n_samples):
                 given = prior.for_kernel()
                 moments = self._moments(prior, advance)
                 if not fixed:
-                    prior = draw_prior(moments, self._count, centre, rng)
+                    prior = draw_prior(moments, self._count, self._weight, centre, rng)
                 if sweep >= n_burn:
                     mean, covariance = mean + prior.mean, covariance + prior.covariance
                 bar.update()
@@ -137,11 +189,10 @@ class Region:
 
     def _moments(self, prior: Gaussian, work: Callable[[int], np.ndarray]) -> Gaussian:
         sums = np.sum(list(self._pool.map(work, range(len(self.patches)))), axis=0)
-        shift = sums[:23][prior.covered] / self._count
+        shift = sums[:23][prior.covered] / self._weight
         second = sums[23:][packed_index(23)[prior.covered, prior.covered]] / self._count
-        return Gaussian(
-            prior.mean + shift, second - np.outer(shift, shift), prior.first
-        )
+        covariance = second - np.outer(shift, shift) * (self._weight / self._count)
+        return Gaussian(prior.mean + shift, covariance, prior.first)
 
 
 def summarise(patch: posterior.Patch, n_samples: int) -> Summary:

@@ -14,7 +14,7 @@ from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._status import Status
 from dipy_design.io._images import Scan, load_like
 from dipy_design.io._outputs import REPORT, read_report
-from dipy_design.reconst._dki_fwe import METHODS
+from dipy_design.reconst._dki_fwe import METHODS, SHRINKAGES
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.workflows._fit import FitFlow, FitOptions
 from dipy_design.workflows._flow import logger
@@ -44,6 +44,11 @@ class DkiFweOptions(FitOptions):
     ] = "rician"
     diso: Annotated[float, "The diffusivity of free water, in mm²/s."] = 3e-3
     no_water: Annotated[bool, "Fit plain DKI with the same estimator."] = False
+    shrinkage: Annotated[
+        str,
+        "The prior of MAP and BSP: adaptive, which leaves room for lesions, or "
+        "gaussian, the paper's.",
+    ] = "adaptive"
     labels: Annotated[
         File | None, "A label image; each label in the mask gets its own prior."
     ] = None
@@ -71,6 +76,7 @@ class DkiFweOptions(FitOptions):
         super().__post_init__()
         self.fit_method = choice("fit_method", self.fit_method, METHODS)
         choice("noise model", self.noise, NOISE_MODELS)
+        self.shrinkage = choice("shrinkage", self.shrinkage, SHRINKAGES)
         check_diso(self.diso)
         whole("n_burn", self.n_burn)
         whole("n_samples", self.n_samples, 4)
@@ -87,6 +93,12 @@ class DkiFweOptions(FitOptions):
         if self.fit_method != "BSP":
             where = f"on {self.fit_method}, which draws no samples"
             yield from self.no_effect(where, "n_burn", "n_samples", "seed")
+        if self.fit_method in ("NLS", "ML"):
+            where = f"on {self.fit_method}, which has no prior"
+            yield from self.no_effect(where, "shrinkage")
+        elif self.prior is not None:
+            where = "on a --prior, which stays as it was learnt"
+            yield from self.no_effect(where, "shrinkage")
         if self.fit_method == "NLS" and self.noise.lower() != "gaussian":
             yield from self.no_effect("on NLS but for p_value; ML is Rician", "noise")
         if self.no_water:
@@ -139,6 +151,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
             noise=options.noise,
             diso=options.diso,
             free_water=not options.no_water,
+            shrinkage=options.shrinkage,
             n_burn=options.n_burn,
             n_samples=options.n_samples,
             rng=options.seed,

@@ -12,7 +12,7 @@ from dipy_design.io._outputs import REPORT, read_report
 #: Options that do not change the maps.
 _INCIDENTAL = ("num_threads", "scheduler", "out_dir", "no_checks")
 #: What a report that lacks an option was made with, if that is not today's default.
-_BEFORE = {"outliers": "none"}
+_BEFORE = {"outliers": "none", "shrinkage": "gaussian"}
 _BLOCK = 2**20
 #: Some file systems keep times only to this many seconds.
 _CLOCK = 2

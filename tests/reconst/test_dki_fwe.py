@@ -41,15 +41,21 @@ def noisy():
     return simulated("dki_fwe", 400, snr=30, tissue="white_matter")
 
 
-def test_colliers_simulation_on_real_white_matter(data_dir):
+def real_white_matter(data_dir, count, rng):
+    """DKI parameters of voxels of a real scan, chosen as in the paper."""
     data, gtab, mask, *_ = real(data_dir / "brain_slice")
     pilot = AisDkiModel(gtab, "UAIS", n_reweights=1).fit(data[mask])
-    rng = np.random.default_rng(0)
     theta = theta_of(pilot)
     physical = (theta @ Dki().constraints(2.0).rows.T).min(axis=1) >= 0
     physical &= pilot.status & Status.NOT_POSITIVE == 0
-    theta = rng.choice(theta[physical & (pilot.fa >= 0.5) & (pilot.md < 1.5e-3)], 2500)
+    theta = rng.choice(theta[physical & (pilot.fa >= 0.5) & (pilot.md < 1.5e-3)], count)
     theta[:, 0] = 0
+    return theta
+
+
+def test_colliers_simulation_on_real_white_matter(data_dir):
+    rng = np.random.default_rng(0)
+    theta = real_white_matter(data_dir, 2500, rng)
     data, truth = with_water(PAPERS, theta, rng.beta(1, 3.82, 2500), 17.5, rng)
     ml, mode, bsp = (
         DkiFweModel(PAPERS, m, 1 / 17.5).fit(data) for m in ("ML", "MAP", "BSP")
@@ -103,7 +109,7 @@ def test_gaussian_noise_keeps_negative_samples():
     right, wrong = (
         DkiFweModel(gtab, "MAP", 10, noise=n).fit(data) for n in ("gaussian", "rician")
     )
-    assert data.min() < 0 and not right.status.any()
+    assert data.min() < 0 and np.isin(right.status, (0, Status.AGAINST_PRIOR)).all()
     assert rmse(right.mk(), prior.metric("mk")) < rmse(wrong.mk(), prior.metric("mk"))
 
 

@@ -9,11 +9,13 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.stats import invwishart
 
-from dipy_design._ext.posterior import Patch
+from dipy_design._ext.posterior import N_EXPONENTIAL, N_NORMAL, Patch
+from dipy_design.core._panels import packed_index
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
 from dipy_design.reconst import _shrinkage as shrinkage
+from dipy_design.reconst._departures import Departures
 from dipy_design.reconst._likelihood import ConstrainedFit, Likelihood
 from dipy_design.reconst._prior import Gaussian, draw_prior
 from tests.reference import free_water as plain
@@ -58,49 +60,116 @@ def test_a_general_solver_cannot_improve_constrained_ml(likelihood):
 
 
 def test_gibbs_step_draws_from_its_posterior():
-    rng, count, p = np.random.default_rng(0), 30, 3
+    rng, count, weight, p = np.random.default_rng(0), 30, 24.0, 3
     sample = Gaussian(
         np.arange(3.0), np.array([[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 0.5]])
     )
     means, covariances, _ = zip(
-        *(draw_prior(sample, count, np.eye(3), rng) for _ in range(6000)), strict=True
+        *(draw_prior(sample, count, weight, np.eye(3), rng) for _ in range(6000)),
+        strict=True,
     )
     expected = invwishart(
         count + p + 1, count * sample.covariance + (p + 2) * np.eye(3)
     )
     assert_allclose(np.mean(covariances, axis=0), expected.mean(), atol=0.02)
     assert_allclose(np.var(covariances, axis=0), expected.var(), rtol=0.15)
-    assert_allclose(np.cov(np.transpose(means)), expected.mean() / count, atol=0.004)
+    assert_allclose(np.cov(np.transpose(means)), expected.mean() / weight, atol=0.004)
 
 
-def test_sampler_agrees_with_plain_metropolis(likelihood):
-    count, n_steps, n_samples = 8, 60_000, 6000
-    data, sigma = simulated("dki_fwe", 200, snr=20, gtab=SMALL)[1], np.full(200, 5.0)
+@pytest.fixture(scope="module")
+def learnt(likelihood):
+    """Signals in units of sigma; a region of any of them; the prior of them all."""
+    data, sigma = simulated("dki_fwe", 200, snr=20, gtab=SMALL)[1] / 5, np.ones(200)
     theta, f, _ = likelihood.start(Samples(data), sigma)
     phi = np.column_stack([theta, np.log(f / (1 - f))])
     walls = shrinkage.Walls.of(likelihood)
 
-    def region(n):
-        return shrinkage.Region(
-            [Patch(likelihood, walls, data[:n], None, sigma[:n, None], phi[:n])], pool
-        )
+    def region(rows):
+        n = len(rows)
+        patch = Patch(likelihood, walls, data[rows], None, sigma[rows, None], phi[rows])
+        departures = Departures(np.arange(n), (n,), np.ones(n, bool), True)
+        return shrinkage.Region([patch], pool, departures, adaptive=False)
+
+    with ThreadPoolExecutor(1) as pool, serial_blas():
+        yield data, region, region(np.arange(200)).learn(shrinkage.first_guess(phi, 23))
+
+
+def some_widening(prior, count):
+    """Directions and weights that widen every other voxel's prior."""
+    odd = np.arange(count)[:, None] % 2
+    rng = np.random.default_rng(1)
+    directions = rng.multivariate_normal(np.zeros(23), prior.covariance, count)
+    return 0.5 * odd * directions, 1 - 0.4 * odd
+
+
+def test_a_widened_prior_is_the_gaussian_that_it_stands_for(learnt):
+    _, region, prior = learnt
+    u, w = (part[1] for part in some_widening(prior, 2))
+    whole = prior._replace(covariance=prior.covariance / w + np.outer(u, u))
+    ours, explicit = (region(np.arange(9)).patches[0] for _ in range(2))
+    ours.widen(np.tile(u, (9, 1)), np.full((9, 1), w))
+    offsets = np.empty((2, 2, 9, 23))
+    sums = ours.climb(*prior.for_kernel(), 30, *offsets[0])
+    moments = explicit.climb(*whole.for_kernel(), 30, *offsets[1])
+    assert_allclose(offsets[0, 0], offsets[1, 0], atol=1e-7)
+    assert_allclose(
+        ours.curvatures(*prior.for_kernel()),
+        explicit.curvatures(*whole.for_kernel()),
+        rtol=1e-6,
+    )
+    explicit.climb(*prior.for_kernel(), 0, *offsets[1])
+    assert_allclose(offsets[0, 1], offsets[1, 0], atol=1e-7)
+
+    # The Gaussian part e of x = e + s u, by regression on x.
+    slope = prior.covariance / w @ np.linalg.inv(whole.covariance)
+    left = prior.covariance / w - slope @ prior.covariance / w
+    second = slope @ moments[23:][packed_index(23)] @ slope.T + 9 * left
+    assert_allclose(sums[:23], w * slope @ moments[:23], atol=1e-7)
+    assert_allclose(sums[23:][packed_index(23)], w * second, atol=1e-7)
+
+    # A sweep draws e; these two values of the normal give its mean and variance.
+    rng, drawn = np.random.default_rng(0), []
+    numbers = rng.normal(size=(9, N_NORMAL)), rng.exponential(size=(9, N_EXPONENTIAL))
+    for sign in (1.0, -1.0, None):
+        patch, given = region(np.arange(9)).patches[0], prior if sign else whole
+        if sign:
+            patch.widen(np.tile(u, (9, 1)), np.full((9, 1), w))
+        patch.climb(*given.for_kernel(), 30)
+        patch.anchor(True)
+        normal = np.full((9, 1), sign) if sign else None
+        drawn.append(patch.sweep(*given.for_kernel(), *numbers, 0.0, -1, normal))
+    sums, moments = (drawn[0] + drawn[1]) / 2, drawn[2]
+    second = slope @ moments[23:][packed_index(23)] @ slope.T + 9 * left
+    assert_allclose(sums[:23], w * slope @ moments[:23], atol=1e-6)
+    assert_allclose(sums[23:][packed_index(23)], w * second, atol=1e-6)
+
+
+def test_sampler_agrees_with_plain_metropolis(likelihood, learnt):
+    """Some posteriors have long tails, so our chains are pooled over copies."""
+    count, n_steps, n_samples, copies = 8, 60_000, 3000, 16
+    (data, region, prior), walls = learnt, shrinkage.Walls.of(likelihood)
+    rows, (u, w) = np.tile(np.arange(count), copies), some_widening(prior, count)
+    covariances = prior.covariance / w[:, None] + u[:, None] * u[..., None]
 
     def energy(x):
         return plain.energy(
-            x, data[:count] / 5, likelihood.matrix.rows, likelihood.water, walls
+            x, data[:count], likelihood.matrix.rows, likelihood.water, walls
         )
 
-    with ThreadPoolExecutor(1) as pool, serial_blas():
-        prior, ours = region(200).learn(shrinkage.first_guess(phi, 23)), region(count)
-        ours.climb(prior)
-        start, rng = ours.patches[0].modes()[0], np.random.default_rng(0)
-        ours.sample(prior, True, 200, n_samples, [0])
-        chain = plain.metropolis(start, energy, *prior, n_steps, rng)
+    ours = region(rows)
+    ours.patches[0].widen(u[rows], w[rows])
+    ours.climb(prior)
+    start, rng = ours.patches[0].modes()[0][:count], np.random.default_rng(0)
+    ours.sample(prior, True, 200, n_samples, [0])
+    chain = plain.metropolis(start, energy, prior.mean, covariances, 0, n_steps, rng)
     summary = shrinkage.summarise(ours.patches[0], n_samples)
     walk = np.stack(
         [expit(chain[..., 22]), chain[..., [1, 3, 6]].mean(axis=-1)], axis=-1
     )
-    shift = (summary.means[:, [0, 2]] - walk.mean(axis=0)) / walk.std(axis=0)
-    ratio = summary.std[:, [0, 2]] / walk.std(axis=0)
+    means, std = (
+        x[:, [0, 2]].reshape(copies, count, 2) for x in (summary.means, summary.std)
+    )
+    shift = (means.mean(axis=0) - walk.mean(axis=0)) / walk.std(axis=0)
+    ratio = np.sqrt(np.mean(std**2, axis=0) + means.var(axis=0)) / walk.std(axis=0)
     assert np.abs(shift).max() < 0.2
     assert_allclose(ratio, 1, atol=0.15)

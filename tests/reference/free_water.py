@@ -27,6 +27,8 @@ def energy(phi, measured, rows, water, walls):
 def metropolis(phi, own_energy, mean, covariance, first, n_steps, rng):
     """Chains (n_kept, n, 23) under a prior of ``phi[:, first:]``.
 
+    The `covariance` is (P, P), or (n, P, P) if each voxel has its own.
+
     The first third of the steps learns each chain's proposal, and is dropped.
     """
     phi, (n, p), kept = phi.copy(), phi.shape, []
@@ -35,7 +37,7 @@ def metropolis(phi, own_energy, mean, covariance, first, n_steps, rng):
 
     def prior_energy(x):
         offset = x[:, first:] - mean
-        return np.sum(offset @ precision * offset, axis=1) / 2
+        return np.sum((offset[:, None] @ precision)[:, 0] * offset, axis=1) / 2
 
     for step in range(1, n_steps + 1):
         trial = phi + (root @ rng.standard_normal((n, p, 1)))[..., 0]

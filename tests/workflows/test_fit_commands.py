@@ -188,6 +188,20 @@ def test_free_water_options(command, refused, scans):
     refused("sigma must be", "dipy_fit_dki_fwe", *scan, "--sigma", 0)
 
 
+def test_a_report_keeps_the_kind_of_its_prior(command, refused, scans):
+    fit = ("dipy_fit_dki_fwe", *scans["dki_fwe"], "--save_metrics", "f")
+    for kind, other in (("adaptive", "gaussian"), ("gaussian", "adaptive")):
+        first = command(*fit, "--fit_method", "MAP", "--shrinkage", kind, out=kind)
+        assert ("scatter" in first.report["priors"]["1"]) == (kind == "adaptive")
+        given = ("--fit_method", "MAP", "--prior", kind, "--shrinkage", other)
+        again = command(*fit, *given, out=f"{kind}_again")
+        assert again.report["priors"] == first.report["priors"]
+        assert "--shrinkage has no effect on a --prior" in again.err
+    run = command(*fit, "--fit_method", "ML", "--shrinkage", "gaussian")
+    assert "--shrinkage has no effect on ML" in run.err
+    refused("shrinkage", *fit, "--shrinkage", "student")
+
+
 def test_hot(command, refused, scans):
     options = (
         "--order",
