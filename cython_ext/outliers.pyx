@@ -123,7 +123,11 @@ cdef inline void sum_squares(Block* block, vec* squares, vec* freedom) noexcept 
 cdef inline void judge(
     Block* block, vec variance, double odds, double floor
 ) noexcept nogil:
-    """Compare each sample with what the others predict, which it has not bent."""
+    """Compare each sample with what the others predict, which it has not bent.
+
+    The sample's noise is normal, but the prediction's error is log-normal. So that
+    error is scaled to a signal between the two, their geometric mean.
+    """
     cdef vec inflation, expected, error, gap
     cdef Py_ssize_t i
     for i in range(block.design.n_volumes):
@@ -132,7 +136,7 @@ cdef inline void judge(
         expected = vexp(vmin(vmax(expected, splat(-15)), splat(5)))
         error = expected * block.model_error[i]
         error = variance * block.noise_factor[i] + error * error
-        error *= 1.0 + block.spread[i] * inflation * expected * expected
+        error *= 1.0 + block.spread[i] * inflation * expected * block.signal[i]
         gap = block.signal[i] - expected
         # An outlier's density, 1 / expected, over a sound sample's normal one.
         block.evidence[i] = (

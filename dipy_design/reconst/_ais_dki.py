@@ -13,7 +13,6 @@ from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._b0_repair import check_repairable, with_b0_repaired
 from dipy_design.reconst._base import CHUNK, Model, amplitude, ratio
-from dipy_design.reconst._dark import flag_dark
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, predict_tissue
 from dipy_design.reconst._least_squares import LeastSquares
@@ -168,8 +167,7 @@ class AisDkiModel(Model):
                 self._refit_kurtosis(fit, voxels, threads)
         fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
-        if len(voxels.shape) > 1:
-            flag_dark(fit.mk(), params[..., :3].mean(axis=-1), status)
+        fit._flag_dark()
         return fit
 
     def predict(self, dki_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:

@@ -102,5 +102,5 @@ def flag_dark(
             f"{count} voxels ({count / total:.1%} of the tissue) are dark, with an MK "
             f"under {_BLACK} and far below their neighbours'; the usual cause is "
             "ringing at b=0, which --repair_dark (repair_dark=True) mends",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -14,6 +14,7 @@ from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
 from dipy_design.core._voxels import Voxels
+from dipy_design.reconst._b0_repair import check_repairable, with_b0_repaired
 from dipy_design.reconst._base import Model
 from dipy_design.reconst._dki_fwe_fit import DkiFweFit, store
 from dipy_design.reconst._likelihood import (
@@ -70,6 +71,10 @@ class DkiFweModel(Model):
         Sweeps of BSP that are discarded and kept. The paper has 1500 and 15000.
     rng : int or numpy.random.Generator, optional
         Seed of BSP.
+    outliers : {"none", "slices", "voxels"}, optional
+        As in :class:`AisDkiModel`.
+    repair_dark : bool, optional
+        As in :class:`AisDkiModel`; plain DKI tells which voxels are dark.
     num_threads : int, optional
         By default, all cores.
 
@@ -92,9 +97,12 @@ class DkiFweModel(Model):
         n_burn: int = 100,
         n_samples: int = 400,
         rng: Seed = 0,
+        outliers: str = "none",
+        repair_dark: bool = False,
         num_threads: int | None = None,
     ) -> None:
-        super().__init__(gtab, num_threads)
+        super().__init__(gtab, num_threads, outliers)
+        self._signal, self.repair_dark = Dki(), bool(repair_dark)
         self.fit_method = choice("fit_method", fit_method, METHODS)
         self.noise = choice("noise model", noise, NOISE_MODELS)
         if sigma is not None and np.ndim(sigma) == 0:
@@ -108,6 +116,8 @@ class DkiFweModel(Model):
         self.rng = rng
         scheme, self._diso = self._scheme, diso / S_PER_MM2 if free_water else None
         self._check(scheme)
+        if self.repair_dark:
+            check_repairable(scheme)
         if (
             self._diso
             and np.exp(-scheme.b[scheme.weighted].min() * self._diso) < _LOW_SHELL
@@ -126,6 +136,13 @@ class DkiFweModel(Model):
 
     def _check(self, scheme: Scheme) -> None:
         (DkiFwe() if self.free_water else Dki()).check_precision(scheme)
+
+    def _repaired(self, voxels: Voxels, slice_axis: int, threads: int) -> Voxels:
+        return with_b0_repaired(voxels, self._scheme, False, slice_axis, threads)
+
+    def _mended(self, voxels: Voxels, threads: int) -> Voxels:
+        voxels = self._without_outliers(voxels, threads)
+        return self._repaired(voxels, 2, threads) if self.repair_dark else voxels
 
     def fit(
         self,
@@ -170,7 +187,7 @@ class DkiFweModel(Model):
         mask = labels if mask is None else mask
         voxels = self._voxels(data, mask, weights, c_order=True)
         regions = self._regions(voxels, labels, prior) if bayesian else {}
-        fit = DkiFweFit(self, voxels.shape)
+        voxels, fit = self._mended(voxels, threads), DkiFweFit(self, voxels.shape)
         with serial_blas():
             sigma = self._sigma(voxels)
             voxels.put(fit.sigma, slice(None), sigma)
@@ -183,7 +200,9 @@ class DkiFweModel(Model):
             with thread_pool(threads) as pool:
                 for label, (members, given) in regions.items():
                     fit_region(fit, voxels, members, label, given, seed, pool)
+        fit._note(voxels.data)
         warn_of_failures(fit.status, len(voxels))
+        fit._flag_dark()
         return fit
 
     def p_value(
@@ -212,6 +231,7 @@ class DkiFweModel(Model):
         """
         voxels = self._voxels(data, mask, weights, c_order=True)
         DkiFwe().check(self._scheme)
+        voxels = self._mended(voxels, self._threads(num_threads))
         test = WaterTest(self._scheme, self.diso / S_PER_MM2, self.noise)
         values = voxels.zeros()
         with serial_blas():

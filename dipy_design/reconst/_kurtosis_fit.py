@@ -12,6 +12,7 @@ from dipy_design.core._scheme import Scheme, b_unit
 from dipy_design.core._status import STATUS
 from dipy_design.core._threads import map_chunks
 from dipy_design.reconst._base import LeastSquaresFit, flag_no_decay
+from dipy_design.reconst._dark import flag_dark
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._tissue import Tissue
 
@@ -122,6 +123,10 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         ndarray (..., N)
         """
         return predict_tissue(self.model, self.model_params, gtab, S0)
+
+    def _flag_dark(self) -> None:
+        if len(self.shape) > 1:
+            flag_dark(self.mk(), self.model_params[..., :3].mean(axis=-1), self.status)
 
     def _theta(self) -> np.ndarray:
         return Dki().from_tissue(tissue_of(self.model, self.model_params))

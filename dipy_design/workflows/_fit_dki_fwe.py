@@ -16,9 +16,14 @@ from dipy_design.io._images import Scan, load_like
 from dipy_design.io._outputs import REPORT, read_report
 from dipy_design.reconst._dki_fwe import METHODS, SHRINKAGES
 from dipy_design.signals._dki_fwe import check_diso
-from dipy_design.workflows._fit import FitFlow, FitOptions
+from dipy_design.workflows._fit import FitFlow, maps_help
 from dipy_design.workflows._flow import logger
-from dipy_design.workflows._kurtosis_maps import KURTOSIS_MAPS, warn_of_high_b
+from dipy_design.workflows._kurtosis_maps import (
+    KURTOSIS_MAPS,
+    KurtosisOptions,
+    warn_of_high_b,
+    with_review,
+)
 from dipy_design.workflows._maps import Fitted, Map
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows._scan_checks import Checked
@@ -28,8 +33,9 @@ _OTHERS = ("f", "volume_fraction", *_STD, "r_hat", "condition", "p_value")
 
 
 @dataclass(kw_only=True)
-class DkiFweOptions(FitOptions):
-    metric_names = (*KURTOSIS_MAPS, *_OTHERS)
+class DkiFweOptions(KurtosisOptions):
+    on_request = ("sigma",)
+    metric_names = (*KURTOSIS_MAPS, *_OTHERS, *on_request)
 
     fit_method: Annotated[
         str, "BSP (shrinkage prior, by MCMC), MAP (its fast mode), ML or NLS."
@@ -68,8 +74,7 @@ class DkiFweOptions(FitOptions):
     )
     seed: Annotated[int, "Seed of BSP."] = 0
     save_metrics: Annotated[
-        Sequence[str] | None,
-        f"Maps to write, by default all: {' '.join(metric_names)}.",
+        Sequence[str] | None, maps_help(metric_names, on_request)
     ] = None
 
     def __post_init__(self) -> None:
@@ -188,7 +193,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
         images = {}
         if model.free_water and wanted.has("p_value"):
             images["p_value"] = model.p_value(data, scan.mask, weights=weights)
-        return Fitted(model, maps, results, fit, images)
+        return with_review(Fitted(model, maps, results, fit, images))
 
 
 def _maps(model: Any, options: DkiFweOptions) -> dict[str, Map]:
@@ -203,6 +208,7 @@ def _maps(model: Any, options: DkiFweOptions) -> dict[str, Map]:
         for name, (stem, values) in KURTOSIS_MAPS.items()
     }
     maps["s0"] = KURTOSIS_MAPS["s0"]
+    maps["sigma"] = Map("sigma", attrgetter("sigma"))
     maps["condition"] = Map("condition", lambda fit: fit.condition_number())
     if model.fit_method == "BSP":
         maps["r_hat"] = Map("r_hat", attrgetter("r_hat"))
