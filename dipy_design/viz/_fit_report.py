@@ -101,7 +101,7 @@ def _bounds(shares: Mapping[str, float]) -> str:
     if "k_max" in shares:
         text += (
             f", and in {shares['k_max']:.0%} at its upper bound, 3 / (b_max D). That "
-            "bound lowers noise and high kurtosis alike; --no_upper_bound drops it"
+            "bound squeezes high kurtosis as b_max rises; --no_upper_bound drops it"
         )
     return aside(text + ".")
 

@@ -16,10 +16,11 @@ from dipy_design.reconst import AisDkiModel, DkiFweModel, IwllsQtiModel
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._qti import CONSTRAINTS, Qti
 from tests.design.common import problem_for, random_moves
+from tests.quality.dropouts import TABLE, with_dropouts
 from tests.reconst.common import rows_of, theta_of
 from tests.reference import fisher
 from tests.reference import least_squares as plain
-from tests.scans import part_of, read_map, rmse, save_scan, simulated
+from tests.scans import part_of, read_map, rmse, save_scan, shells, simulated
 
 from .timing import Row, run, sample, tiled, timed, voxels_of
 
@@ -86,6 +87,20 @@ def kurtosis(n):
     error, direct = _against_clarabel(make, Dki(), constraints, gtab, few)
     yield Row("CAIS", ours, "DIPY CWLS", theirs, 400, "cost", error, 1e-6)
     yield Row("CAIS", ours, "Clarabel", direct, None, "cost", error, 1e-6)
+
+
+def robust(n):
+    gtab, clean, truth = simulated("dki", 2000, gtab=shells(*TABLE))
+    voxels = with_dropouts(clean, gtab, 0.03, 100 / 30).data.astype(np.float32)
+    many, few = tiled(voxels, n), voxels[: max(n // 400, 20)]
+    model = AisDkiModel(gtab, outliers="voxels", num_threads=2)
+    fit, ours = timed(lambda: model.fit(many), n)
+    peer = dki.DiffusionKurtosisModel(gtab, fit_method="RESTORE", sigma=100 / 30)
+    restored, theirs = timed(lambda: peer.fit(few), len(few), 2)
+    fa = truth.metric("fa")[: len(few)]
+    error = rmse(fit.fa[: len(few)], fa) / rmse(restored.fa, fa)
+    check = "RMSE of FA over the peer's"
+    yield Row("CAIS, `voxels`", ours, "DIPY RESTORE", theirs, 50, check, error, 1)
 
 
 def mrtrix(n):
@@ -242,4 +257,6 @@ def annealer(n):
     )
 
 
-SECTIONS = dict.fromkeys((kurtosis, mrtrix, trajectory, free_water, annealer), HEADER)
+SECTIONS = dict.fromkeys(
+    (kurtosis, robust, mrtrix, trajectory, free_water, annealer), HEADER
+)

@@ -12,6 +12,7 @@ import numpy as np
 from tests.quality import phantoms
 from tests.scans import real, simulated
 
+DATA = Path(os.environ.get("DIPY_DESIGN_TEST_DATA", "missing"))
 _BRAIN = "prisma_two_shell"
 _MODELS = {"brain_block": "dki_fwe", "liquid_crystal": "qti"}
 
@@ -58,7 +59,7 @@ def timed(function, count=1, repeats=3):
 
 def voxels_of(name):
     """The table and masked voxels of a real scan, or else of a simulated one."""
-    folder = Path(os.environ.get("DIPY_DESIGN_TEST_DATA", "missing"), name)
+    folder = DATA / name
     if folder.is_dir():
         scan = real(folder)
         return scan.gtab, scan.data[scan.mask].astype(np.float32)
@@ -71,7 +72,7 @@ def whole_brain(n):
 
     Noise keeps gzip from finding the tiles.
     """
-    folder = Path(os.environ.get("DIPY_DESIGN_TEST_DATA", "missing"), _BRAIN)
+    folder = DATA / _BRAIN
     if folder.is_dir():
         scan = real(folder)
         gtab, data, mask = scan.gtab, scan.data, scan.mask

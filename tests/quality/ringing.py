@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_erosion, generate_binary_structure
 
+from dipy_design.reconst import AisDkiModel
 from tests.scans import shells
 
 SIZE, FINE = 64, 4
@@ -21,6 +23,12 @@ class Phantom(NamedTuple):
     tissue: np.ndarray
     lesion: np.ndarray
     mk: np.ndarray
+
+
+def tissue_of(scan):
+    """The mask, eroded in plane, where CAIS's MD is under 1.5e-3 mm²/s."""
+    inner = binary_erosion(scan.mask, generate_binary_structure(2, 1)[..., None])
+    return inner & (AisDkiModel(scan.gtab).fit(scan.data, scan.mask).md < 1.5e-3)
 
 
 def ringing_phantom(seed=0, snr=40, lesion_md=1.3):

@@ -6,20 +6,13 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.ndimage import binary_erosion, generate_binary_structure
 
 from dipy_design.core import Status
 from dipy_design.reconst import AisDkiModel, DkiFweModel
-from tests.quality.ringing import ringing_phantom
+from tests.quality.ringing import ringing_phantom, tissue_of
 from tests.scans import part_of, real, rmse, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* are dark")
-
-
-def tissue_of(scan):
-    """The mask, eroded in plane, where CAIS's MD is under 1.5e-3 mm²/s."""
-    inner = binary_erosion(scan.mask, generate_binary_structure(2, 1)[..., None])
-    return inner & (AisDkiModel(scan.gtab).fit(scan.data, scan.mask).md < 1.5e-3)
 
 
 @pytest.mark.parametrize(
