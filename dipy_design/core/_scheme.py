@@ -16,6 +16,8 @@ from dipy_design.core._sphere import group_axes
 S_PER_MM2 = 1e-3
 UNIT_NAMES = {1.0: "ms/µm²", S_PER_MM2: "s/mm²", 1e-9: "s/m²"}
 SHAPES = {"LTE": 1.0, "PTE": -0.5, "STE": 0.0}
+#: The words that are read as shapes. CTE is DIPY's cigar.
+SHAPE_WORDS = {**SHAPES, "CTE": 0.5}
 #: DIPY's b=0 threshold of 50 s/mm².
 B0_THRESHOLD = 0.05
 #: b-tensors whose b_delta differ by less than this have the same shape.
@@ -251,12 +253,12 @@ class Scheme:
 
 
 def parse_shapes(shapes: ArrayLike) -> np.ndarray:
-    """b_delta from numbers, or from the words LTE, PTE and STE."""
+    """b_delta from numbers, or from the words LTE, PTE, STE and CTE."""
     values = np.asarray(shapes)
     if values.dtype.kind in "US":
         words = [str(word).upper() for word in values.astype(str).ravel()]
         try:
-            numbers = [SHAPES[w] if w in SHAPES else float(w) for w in words]
+            numbers = [SHAPE_WORDS[w] if w in SHAPE_WORDS else float(w) for w in words]
         except ValueError as error:
             raise ValueError(
                 f"a b-tensor shape is LTE, PTE, STE or a number: {error}"
@@ -294,7 +296,7 @@ def btensor_table(
         normalised, and may be zero at b=0 and for spherical volumes.
     b_delta : float, str or array_like (N,)
         Shapes from -0.5 (planar) through 0 (spherical) to 1 (linear), or the
-        words ``"PTE"``, ``"STE"`` and ``"LTE"``.
+        words ``"PTE"``, ``"STE"``, ``"CTE"`` (0.5) and ``"LTE"``.
 
     Returns
     -------

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_design.core._checks import positive
-from dipy_design.core._scheme import SHAPES
+from dipy_design.core._scheme import SHAPE_WORDS
 from dipy_design.io._rows import LENGTH_TOLERANCE, Rows
 from dipy_design.io._text import MAX_VOLUMES, Line, Text
 
@@ -104,7 +104,7 @@ def _by_heading(text: Text, header: Header, shells: Sequence[float] | None) -> R
 
     def values(*names: str) -> np.ndarray:
         cells = [[row[columns[name]].strip() for name in names] for row in rows]
-        return text.values(lines, cells, SHAPES if names == ("b_delta",) else {})
+        return text.values(lines, cells, SHAPE_WORDS if names == ("b_delta",) else {})
 
     vectors = values("x", "y", "z")
     if "b" in columns:

@@ -6,7 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dipy_design.core._scheme import B0_THRESHOLD, S_PER_MM2, SHAPES, Scheme, b_unit
+from dipy_design.core._scheme import (
+    B0_THRESHOLD,
+    S_PER_MM2,
+    SHAPE_WORDS,
+    Scheme,
+    b_unit,
+)
 from dipy_design.io._files import about
 from dipy_design.io._rows import LENGTH_TOLERANCE, Rows
 from dipy_design.io._text import Text, encode, spell
@@ -71,7 +77,7 @@ def read(bval: Text, bvec: Text) -> Rows:
 
 def read_shapes(text: Text, n_volumes: int) -> np.ndarray:
     """The b_delta (n_volumes,) in a file of numbers or of LTE, PTE and STE."""
-    shapes = _one_line(text, text.numbers(words=SHAPES), "shapes")
+    shapes = _one_line(text, text.numbers(words=SHAPE_WORDS), "shapes")
     if shapes.size != n_volumes:
         raise text.error(
             f"has {shapes.size} b-tensor shapes, but the table has {n_volumes} "

@@ -113,6 +113,7 @@ def load_series(
     b_max: float | None = None,
     exclude: Sequence[int] = (),
     keep_b: bool = False,
+    highest_b0: float = 0,
 ) -> Scan:
     """Read series of one grid, each (dwi, bval, bvec, bdelta), as one scan.
 
@@ -125,7 +126,7 @@ def load_series(
     parts, n_stored = [], 0
     for files in series:
         own = np.array(exclude, dtype=int) - n_stored
-        parts.append(_open_part(*files, limit, own, keep_b))
+        parts.append(_open_part(*files, limit, own, keep_b, highest_b0))
         n_stored += parts[-1].image.n_volumes
     first = parts[0].image
     if max(exclude, default=0) >= n_stored:
@@ -181,6 +182,7 @@ def _open_part(
     b_max: float,
     exclude: np.ndarray,
     keep_b: bool,
+    highest_b0: float,
 ) -> _Part:
     image = Nifti.open(dwi)
     if image.n_volumes == 1:
@@ -188,7 +190,13 @@ def _open_part(
     if image.n_volumes > MAX_VOLUMES:
         raise _too_many(image, image.n_volumes)
     table = load_table(
-        bval, bvec, bdelta=bdelta, image=dwi, keep_b=keep_b, find_traces=True
+        bval,
+        bvec,
+        bdelta=bdelta,
+        image=dwi,
+        keep_b=keep_b,
+        find_traces=True,
+        highest_b0=highest_b0,
     )
     scheme = Scheme.from_gtab(table.gtab)
     keep = scheme.b / S_PER_MM2 <= b_max * (1 + _JITTER)

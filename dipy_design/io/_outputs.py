@@ -6,7 +6,6 @@ import os
 import platform
 import shutil
 import sys
-import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -46,12 +45,14 @@ def staged(
     force: bool,
     expected: list[str],
     keep: Iterable[PathLike] = (),
+    report: str = REPORT,
 ) -> Iterator[Path]:
     """A hidden folder whose files move into `out_dir` if the block succeeds.
 
     Without `force`, no file is replaced, and the `expected` names are checked at
     once. A run that writes a report also removes the files that an earlier report
     of the same command lists, except those in `keep`, which is for its own inputs.
+    Runs whose `report` has another name can share the folder.
     """
     out_dir = as_path("out_dir", out_dir)
     with ExitStack() as cleanup:
@@ -59,12 +60,15 @@ def staged(
             _make_folders(out_dir, cleanup)
             _check_free(out_dir, expected, force)
             _remove_dead_runs(out_dir)
-            folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=out_dir))
+            # On Windows, files would keep the private permissions of `mkdtemp`.
+            folder = out_dir / f"{_PREFIX}{os.urandom(8).hex()}"
+            folder.mkdir()
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
             _hold(cleanup.enter_context(open(folder / _LOCK, "wb", buffering=0)))
         yield folder
         with writing(out_dir):
-            _commit(folder, out_dir, force, {os.path.realpath(path) for path in keep})
+            kept = {os.path.realpath(path) for path in keep}
+            _commit(folder, out_dir, force, kept, report)
 
 
 def _make_folders(out_dir: Path, cleanup: ExitStack) -> None:
@@ -129,20 +133,22 @@ def _remove_dead_runs(out_dir: Path) -> None:
                 shutil.rmtree(folder)
 
 
-def _commit(folder: Path, out_dir: Path, force: bool, keep: set[str]) -> None:
+def _commit(
+    folder: Path, out_dir: Path, force: bool, keep: set[str], report: str
+) -> None:
     """Move the earlier report out first and the new one in last; undo on failure."""
     names = _visible(folder)
     _check_free(out_dir, names, force)
-    earlier = _listed(out_dir) or []
-    leaving = [name for name in names if name != REPORT]
-    if REPORT in names and _command(folder) == _command(out_dir):
+    earlier = _listed(out_dir, report) or []
+    leaving = [name for name in names if name != report]
+    if report in names and _command(folder, report) == _command(out_dir, report):
         leaving += [
             name
             for name in earlier
             if name not in names and os.path.realpath(out_dir / name) not in keep
         ]
-    if REPORT in names or set(names) & set(earlier):
-        leaving.insert(0, REPORT)
+    if report in names or set(names) & set(earlier):
+        leaving.insert(0, report)
     aside = folder / ".earlier"
     aside.mkdir()
     moves = [
@@ -150,7 +156,7 @@ def _commit(folder: Path, out_dir: Path, force: bool, keep: set[str]) -> None:
         for name in dict.fromkeys(leaving)
         if os.path.lexists(out_dir / name) and not (out_dir / name).is_dir()
     ]
-    arriving = sorted(names, key=lambda name: name == REPORT)
+    arriving = sorted(names, key=lambda name: name == report)
     moves += [(folder / name, out_dir / name) for name in arriving]
     with ExitStack() as undo:
         for source, target in moves:
@@ -160,7 +166,7 @@ def _commit(folder: Path, out_dir: Path, force: bool, keep: set[str]) -> None:
     left = sorted(set(earlier) - set(names) - set(leaving))
     if removed := sorted(set(leaving) - set(names)):
         logger.info("Removed the earlier run's %s", ", ".join(removed))
-    elif left and REPORT in names:
+    elif left and report in names:
         logger.warning(
             "%s still holds files of an earlier run: %s", out_dir, ", ".join(left)
         )
@@ -176,36 +182,36 @@ def _visible(folder: Path) -> list[str]:
     return sorted(name for name in os.listdir(folder) if not name.startswith("."))
 
 
-def _listed(out_dir: PathLike) -> list[str] | None:
+def _listed(out_dir: PathLike, report: str) -> list[str] | None:
     """The files that a folder's report lists, or None if it has no sound report."""
     try:
-        return read_report(out_dir)["files"]
+        return read_report(out_dir, report)["files"]
     except (OSError, ValueError):
         return None
 
 
-def _command(folder: Path) -> str | None:
+def _command(folder: Path, report: str) -> str | None:
     with suppress(OSError, ValueError):
-        return read_report(folder).get("command")
+        return read_report(folder, report).get("command")
     return None
 
 
-def is_complete(out_dir: PathLike) -> bool:
+def is_complete(out_dir: PathLike, report: str = REPORT) -> bool:
     """True if the folder has a sound report, and every file that it lists."""
-    names = _listed(out_dir)
+    names = _listed(out_dir, report)
     return names is not None and all(os.path.exists(Path(out_dir, n)) for n in names)
 
 
-def write_report(folder: PathLike, content: dict[str, Any]) -> None:
+def write_report(folder: PathLike, content: dict[str, Any], name: str = REPORT) -> None:
     """Write report.json, with the versions and the folder's other files added.
 
     NaN and infinity become null.
     """
-    path = Path(folder, REPORT)
+    path = Path(folder, name)
     packages = (dipy_design, dipy, np, scipy, nibabel)
     versions = {package.__name__: package.__version__ for package in packages}
     with writing(path):
-        files = [name for name in _visible(path.parent) if name != REPORT]
+        files = [file for file in _visible(path.parent) if file != name]
     added = {
         "format_version": FORMAT_VERSION,
         "versions": {**versions, "python": platform.python_version()},
@@ -232,9 +238,9 @@ def _plain(path: Path, value: Any) -> Any:
     raise refusal(path, f"cannot hold a {type(value).__name__}; give plain values")
 
 
-def read_report(out_dir: PathLike) -> dict[str, Any]:
+def read_report(out_dir: PathLike, name: str = REPORT) -> dict[str, Any]:
     """The content of a folder's report.json."""
-    path = Path(out_dir, REPORT)
+    path = Path(out_dir, name)
     with reading(path):
         content = path.read_bytes()
     try:

@@ -99,6 +99,14 @@ def to_scheme(
     return in_s_per_mm2(path, scheme)
 
 
+def with_b0(rows: Rows, highest: float) -> Rows:
+    """The rows, with b=0 where b is at most `highest` s/mm² and has no unit vector."""
+    b = rows.b * b_unit(rows.b)
+    unit = np.abs(np.linalg.norm(rows.vectors, axis=1) - 1) <= LENGTH_TOLERANCE
+    zero = (b > B0_THRESHOLD) & (b <= highest * S_PER_MM2) & ~unit
+    return replace(rows, b=np.where(zero, 0, rows.b))
+
+
 def without_vector(rows: Rows, b_delta: np.ndarray | float) -> np.ndarray:
     """True for each weighted volume whose shape needs a vector, and whose is 0."""
     weighted = rows.b * b_unit(rows.b) > B0_THRESHOLD

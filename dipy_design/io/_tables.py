@@ -13,7 +13,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import choice, positive, whole
-from dipy_design.core._scheme import SAME_ECHO_TIME, SHAPES, parse_shapes
+from dipy_design.core._scheme import SAME_ECHO_TIME, SHAPE_WORDS, parse_shapes
 from dipy_design.io import _camino, _fsl, _ge, _mddmri, _mrtrix, _philips, _siemens
 from dipy_design.io._export import console_notes, render, table_files
 from dipy_design.io._files import (
@@ -34,6 +34,7 @@ from dipy_design.io._rows import (
     Rows,
     in_ms,
     to_scheme,
+    with_b0,
     without_vector,
 )
 from dipy_design.io._text import MAX_VOLUMES, Text, read_bytes
@@ -155,8 +156,12 @@ def load_table(
     keep_b: bool = False,
     shells: Sequence[float] | None = None,
     find_traces: bool = False,
+    highest_b0: float = 0,
 ) -> Table:
-    """`read_table`, with all that the file says. Traces are refused unless sought."""
+    """`read_table`, with all that the file says. Traces are refused unless sought.
+
+    Up to `highest_b0` (s/mm²), a volume without a unit vector is a b=0.
+    """
     path = as_path("the table", path)
     format = None if format is None else choice("format", format, FORMAT_FILES)
     affine, in_image = geometry(image)
@@ -195,6 +200,7 @@ def load_table(
     _check_count(path, len(rows.b), request)
     shapes = _shapes(path, bdelta, rows)
     b_delta = 1.0 if shapes is None else shapes
+    rows = with_b0(rows, highest_b0)
     meaning = Lengths.UNSTATED
     if keep_b:
         meaning = Lengths.KEEP_B
@@ -329,7 +335,7 @@ def _is_shape(word: str) -> bool:
     try:
         float(word)
     except ValueError:
-        return word.upper() in SHAPES
+        return word.upper() in SHAPE_WORDS
     return True
 
 

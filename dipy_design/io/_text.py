@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_design.core._scheme import SHAPES
+from dipy_design.core._scheme import SHAPE_WORDS
 from dipy_design.io._files import reading, refusal
 
 MAX_VOLUMES = 10_000
@@ -68,7 +68,10 @@ class Line(NamedTuple):
         if len(self.text) > _MAX_TITLE_LENGTH:
             return False
         words = self.words
-        if re.match(r"[+-]?\.?\d|#", words[0]) or _value(words[0], SHAPES) is not None:
+        if (
+            re.match(r"[+-]?\.?\d|#", words[0])
+            or _value(words[0], SHAPE_WORDS) is not None
+        ):
             return False
         numbers = sum(_NUMBER.fullmatch(word) is not None for word in words)
         return numbers < 3 or len(words) - numbers > 1

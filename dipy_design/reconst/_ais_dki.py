@@ -45,7 +45,7 @@ class AisDkiModel(Model):
         Width of the 3 x 3 x 3 Gaussian of the S forms, in voxels.
     n_reweights : int, optional
         Weighted fits after the unweighted one, each with the square of the last
-        predicted signal as weights. UAIS with 1 is DIPY's WLS.
+        predicted signal as weights. UAIS with 1 is DIPY's WLS, and with 0 its OLS.
     upper_bound : bool, optional
         False drops the upper bound on K. It keeps the fitted signal falling up to
         b_max, but squeezes high kurtosis as b_max rises.
@@ -80,7 +80,8 @@ class AisDkiModel(Model):
         super().__init__(gtab, num_threads, outliers)
         self.fit_method = choice("fit_method", fit_method, AIS_METHODS)
         self.fwhm = positive("fwhm", fwhm)
-        self.n_reweights = whole("n_reweights", n_reweights, 1, 100)
+        fewest = int(self.fit_method != "UAIS")
+        self.n_reweights = whole("n_reweights", n_reweights, fewest, 100)
         self.upper_bound, self.repair_dark = bool(upper_bound), bool(repair_dark)
         self._signal = Dki()
         self._check(self._scheme)
@@ -98,6 +99,9 @@ class AisDkiModel(Model):
     def _repaired(self, voxels: Voxels, slice_axis: int, threads: int) -> Voxels:
         constrained = self._projection is not None
         return with_b0_repaired(voxels, self._scheme, constrained, slice_axis, threads)
+
+    def _weighs_by_signal(self) -> bool:
+        return self.n_reweights > 0
 
     def _std_metrics(self) -> Sequence[str]:
         # A smoothed D ties the kurtosis to the neighbours' noise.

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -10,7 +11,7 @@ from typing import Any, NoReturn
 import dipy_design
 from dipy_design import workflows
 
-_LEVELS = ("DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
+_LEVELS = ("NOTSET", "DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
 
 
 class _Formatter(logging.Formatter):
@@ -33,6 +34,8 @@ def _parse(flow: Any, argv: Sequence[str] | None) -> dict[str, Any]:
     # An abbreviation that works today would break when an option is added.
     parser.allow_abbrev = False
     parser.add_workflow(flow)
+    for action in parser._actions:  # where None stands for a default, the help has it
+        action.help = re.sub(r" \(default: (None|False)\)$", "", action.help or "")
     parser.epilog = flow.references()
     version = f"dipy_design {dipy_design.__version__} (DIPY {dipy.__version__})"
     add = parser.add_argument
@@ -46,6 +49,8 @@ def _parse(flow: Any, argv: Sequence[str] | None) -> dict[str, Any]:
         help=", ".join(_LEVELS),
     )
     add("--log_file", help="Also append the messages to this file.")
+    for flag, settings in flow.flags.items():
+        add(flag, **settings)
     options = parser.get_flow_args(argv)
     parameters = inspect.signature(flow.run).parameters
     for name, value in options.items():
@@ -71,7 +76,7 @@ def _start_logging(
         return handler
 
     undo.callback(logger.setLevel, logger.level)
-    logger.setLevel(level)
+    logger.setLevel("DEBUG" if level == "NOTSET" else level)
     attach(logging.StreamHandler(sys.stdout)).addFilter(
         lambda r: r.levelno <= logging.INFO
     )
@@ -93,7 +98,9 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
             _start_logging(
                 logger, options.pop("log_level"), options.pop("log_file", None), undo
             )
-            flow(force=options.pop("force")).run(**options)
+            own = ("force", "output_strategy", "mix_names")  # a Workflow's arguments
+            settings = {name: options.pop(name) for name in own if name in options}
+            flow(**settings).run(**options)
         except (ValueError, OSError, MemoryError) as error:
             message = " ".join(str(error).split()) or "there is not enough memory"
             logger.error("%s", message, exc_info=logger.isEnabledFor(logging.DEBUG))

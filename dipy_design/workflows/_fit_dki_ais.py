@@ -4,18 +4,19 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from dipy_design import reconst
 from dipy_design.core._checks import choice, positive, whole
 from dipy_design.io._images import Scan
 from dipy_design.reconst._smoothing import AIS_METHODS
 from dipy_design.signals._dki import Dki
-from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, maps_help
+from dipy_design.workflows._dipy_dki import DipyDkiOptions, equivalent
+from dipy_design.workflows._fit import FitFlow
+from dipy_design.workflows._fit_options import N_REWEIGHTS, maps_help
 from dipy_design.workflows._flow import warn_all
 from dipy_design.workflows._kurtosis_maps import (
     KURTOSIS_MAPS,
-    KurtosisOptions,
     warn_of_high_b,
     with_review,
 )
@@ -32,14 +33,14 @@ _DIRECTIONAL_MAPS = {
 
 
 @dataclass(kw_only=True)
-class DkiAisOptions(KurtosisOptions):
+class DkiAisOptions(DipyDkiOptions):
     on_request = tuple(error_maps(Dki.metrics))
-    metric_names = (*KURTOSIS_MAPS | _DIRECTIONAL_MAPS, *on_request)
+    metric_names = (*KURTOSIS_MAPS | _DIRECTIONAL_MAPS, "pam", *on_request)
 
     fit_method: Annotated[
         str,
         "CAIS holds 0 <= K <= 3 / (b_max D); UAIS is unconstrained; SCAIS and SUAIS "
-        "fit K against a smoothed D.",
+        "fit K against a smoothed D. DIPY's WLS and OLS give its result.",
     ] = "CAIS"
     fwhm: Annotated[float, "Width of the smoothing of SCAIS and SUAIS, in voxels."] = (
         1.0
@@ -57,11 +58,21 @@ class DkiAisOptions(KurtosisOptions):
         Sequence[str] | None, maps_help(metric_names, on_request)
     ] = None
 
+    @classmethod
+    def of(cls, **values: Any) -> Self:
+        given = frozenset(name for name, value in values.items() if value)
+        return super().of(**values | equivalent(values.get("fit_method", ""), given))
+
     def __post_init__(self) -> None:
+        # DIPY's help has this one word for both.
+        words = list(self.save_metrics or ())
+        if "tensor" in words:
+            words.remove("tensor")
+            self.save_metrics = [*words, "dt_tensor", "dk_tensor"]
         super().__post_init__()
         self.fit_method = choice("fit_method", self.fit_method, AIS_METHODS)
         positive("fwhm", self.fwhm)
-        whole("n_reweights", self.n_reweights, 1, 100)
+        whole("n_reweights", self.n_reweights, int(self.fit_method != "UAIS"), 100)
 
     def idle(self) -> Iterator[str]:
         yield from super().idle()
@@ -88,7 +99,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     def run(self, options: DkiAisOptions) -> list[Path]:
         """Fit diffusion kurtosis by constrained, weighted least squares.
 
-        It takes the inputs of dipy_fit_dki and writes its maps, in mm²/s.
+        It takes the arguments of dipy_fit_dki and writes its files, in mm²/s.
         dti_tensors holds xx, xy, xz, yy, yz, zz; dki_tensors holds W as xxxx, yyyy,
         zzzz, xxxy, xxxz, xyyy, yyyz, xzzz, yzzz, xxyy, xxzz, yyzz, xxyz, xyyz, xyzz.
         A table that does not determine the tensors is fitted direction by direction.
@@ -126,11 +137,15 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     ) -> Fitted:
         warn_of_high_b(model.gtab)
         if hasattr(model, "directions"):
+            if options.extract_pam_values:
+                raise ValueError("the directional fit has no peaks to extract")
             results = {"model": "directional", "directions": model.directions}
             fitted = Fitted(model, _DIRECTIONAL_MAPS, results)
         else:
             maps = KURTOSIS_MAPS | error_maps(model._std_metrics())
-            fitted = Fitted(model, maps, {"model": "tensor"})
+            fitted = Fitted(
+                model, maps, {"model": "tensor"}, exports=options.peak_exports()
+            )
         n_bounds = model.fit_method.endswith("CAIS") * (1 + model.upper_bound)
         fitted = with_review(fitted, ("k_min", "k_max")[:n_bounds])
         if model.fit_method.startswith("S"):

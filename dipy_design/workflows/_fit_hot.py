@@ -11,7 +11,8 @@ from dipy_design.core._checks import choice, whole
 from dipy_design.core._sphere import even_directions
 from dipy_design.io._images import Scan
 from dipy_design.signals._hot import Hot
-from dipy_design.workflows._fit import N_REWEIGHTS, FitFlow, FitOptions, maps_help
+from dipy_design.workflows._fit import FitFlow
+from dipy_design.workflows._fit_options import N_REWEIGHTS, FitOptions, maps_help
 from dipy_design.workflows._maps import Fitted, Map, error_maps
 from dipy_design.workflows._options import takes
 from dipy_design.workflows._scan_checks import Checked
@@ -30,6 +31,7 @@ _MAPS = {
 @dataclass(kw_only=True)
 class HotOptions(FitOptions):
     metric_names = tuple(_MAPS)
+    stems = {"tensor": "hot_tensors"}
     on_request = ("profile", *error_maps(Hot.metrics))
 
     order: Annotated[int, "The order of the tensor: 2, 4, 6 or 8."] = 4

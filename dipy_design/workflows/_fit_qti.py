@@ -12,9 +12,9 @@ from dipy_design.core._checks import choice, whole
 from dipy_design.io._images import Scan
 from dipy_design.reconst._iwlls_qti import METHODS
 from dipy_design.signals._qti import CONSTRAINTS, Qti
-from dipy_design.workflows._fit import (
+from dipy_design.workflows._fit import FitFlow
+from dipy_design.workflows._fit_options import (
     N_REWEIGHTS,
-    FitFlow,
     FitOptions,
     Series,
     maps_help,
@@ -42,6 +42,7 @@ _FIELDS = ("DWI", "BVAL", "BVEC", "SHAPE")
 @dataclass(kw_only=True)
 class QtiOptions(FitOptions):
     metric_names = tuple(_MAPS)
+    stems = {"params": "qti_params"}
     on_request = tuple(error_maps(Qti.metrics))
 
     bdeltas: Annotated[

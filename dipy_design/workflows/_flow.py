@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from dipy.workflows.workflow import Workflow
 
-from dipy_design.io._outputs import read_report, write_report
+from dipy_design.io._outputs import REPORT, read_report, write_report
 from dipy_design.viz._citations import CITATIONS
 from dipy_design.workflows._options import File
 
@@ -27,6 +27,8 @@ class Flow(Workflow):
     command: ClassVar[str]
     #: Keys of CITATIONS.
     cites: ClassVar[tuple[str, ...]] = ()
+    #: The command's flags for the workflow's own arguments, as argparse takes them.
+    flags: ClassVar[dict[str, dict[str, Any]]] = {}
 
     @classmethod
     def get_short_name(cls) -> str:
@@ -41,22 +43,27 @@ class Flow(Workflow):
     def _report(
         self, folder: Path, options: Mapping[str, Any], notes: list[str], **results: Any
     ) -> None:
+        write_report(folder, self._content(options, notes, results))
+
+    def _content(
+        self, options: Mapping[str, Any], notes: list[str], results: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """What a report holds."""
         cite = [CITATIONS[key] for key in (*self.cites, "dipy")]
         head = {"command": self.command, "options": options}
-        write_report(folder, {**head, **results, "warnings": notes, "cite": cite})
+        return {**head, **results, "warnings": notes, "cite": cite}
 
-    def _finished(self, out_dir: File, written: bool = True) -> None:
-        """Record the files as DIPY does: ``out_fa`` is ``fa.nii.gz``."""
-        names = [*read_report(out_dir)["files"], "report.json"]
-        stems = (name.removesuffix(".nii.gz").replace(".", "_") for name in names)
+    def _finished(self, out_dir: File) -> None:
+        names = [*read_report(out_dir)["files"], REPORT]
+        self._record({name: Path(out_dir, name) for name in names})
+        logger.info("Wrote %d files to %s", len(names), Path(out_dir))
+
+    def _record(self, files: Mapping[str, Path]) -> None:
+        """Record `files` by usual name, as DIPY does: ``out_fa`` for ``fa.nii.gz``."""
         self.last_generated_outputs = {
-            f"out_{stem}": str(Path(out_dir, name))
-            for stem, name in zip(stems, names, strict=True)
+            "out_" + usual.removesuffix(".nii.gz").replace(".", "_"): str(path)
+            for usual, path in files.items()
         }
-        if written:
-            logger.info("Wrote %d files to %s", len(names), Path(out_dir))
-        else:
-            logger.info("Skipped %s, which is complete", Path(out_dir))
 
 
 @contextmanager
@@ -80,5 +87,5 @@ def warn_all(messages: Iterable[str]) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def write_page(folder: Path, page: str) -> None:
-    (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+def write_page(folder: Path, page: str, name: str = "report.html") -> None:
+    (folder / name).write_text(page, encoding="utf-8", errors="replace")

@@ -9,24 +9,11 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design.core._status import STATUS, Status
 from dipy_design.reconst._dark import flag_dark
-from dipy_design.workflows._fit import FitOptions
+from dipy_design.workflows._fit_options import FitOptions
 from dipy_design.workflows._maps import Fitted, Map
 from dipy_design.workflows._scan_checks import Checked
 
 _HIGHEST_B = 3000
-
-
-@dataclass(kw_only=True)
-class KurtosisOptions(FitOptions):
-    repair_dark: Annotated[
-        bool,
-        "Mend the b=0 samples where ringing makes MK far too low, and fit those; "
-        "b0_factors.nii.gz shows where.",
-    ] = False
-
-    @property
-    def repairs_dark(self) -> bool:
-        return self.repair_dark
 
 
 def _mode(fit: Any) -> np.ndarray:
@@ -57,6 +44,21 @@ KURTOSIS_MAPS = {
     "ka": Map("ka", lambda fit: fit.ka()),
     "s0": Map("s0", lambda fit: fit.S0_hat),
 }
+
+
+@dataclass(kw_only=True)
+class KurtosisOptions(FitOptions):
+    stems = {name: one.stem for name, one in KURTOSIS_MAPS.items()}
+
+    repair_dark: Annotated[
+        bool,
+        "Mend the b=0 samples where ringing makes MK far too low, and fit those; "
+        "b0_factors.nii.gz shows where.",
+    ] = False
+
+    @property
+    def repairs_dark(self) -> bool:
+        return self.repair_dark
 
 
 def with_review(fitted: Fitted, bounds: tuple[str, ...] = ()) -> Fitted:

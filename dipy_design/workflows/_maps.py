@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from operator import attrgetter
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from dipy_design.core._status import Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
 from dipy_design.core._voxels import Voxels
-from dipy_design.io._images import save_map
+from dipy_design.io._images import Scan, save_map
 from dipy_design.viz._fit_report import Quality, fit_report
 from dipy_design.viz._maps import plot_maps
 from dipy_design.workflows._flow import write_page
+from dipy_design.workflows._naming import Place
 from dipy_design.workflows._scan_checks import Checked
 
 _CHUNK = 4096
@@ -30,6 +31,13 @@ class Map(NamedTuple):
 
 
 _STATUS = Map("status", attrgetter("status"))
+
+
+class Export(NamedTuple):
+    """Files of another kind, which are written from whole `maps`, by their stems."""
+
+    maps: Sequence[Map]
+    write: Callable[[Mapping[str, np.ndarray], Scan, Place], None]
 
 
 class Fitted(NamedTuple):
@@ -48,6 +56,16 @@ class Fitted(NamedTuple):
     #: It may add flags, and returns more results.
     review: Callable[[dict[str, np.ndarray], Checked], dict[str, Any]] | None = None
     reviewed: Sequence[Map] = ()
+    #: Those that are wanted, by name.
+    exports: Mapping[str, Export] = {}
+
+
+class Computed(NamedTuple):
+    """What to write: images by their files' stems, exports, and figures."""
+
+    images: dict[str, np.ndarray]
+    exports: list[Callable[[Place], None]]
+    results: dict[str, Any]
 
 
 class Wanted(NamedTuple):
@@ -79,18 +97,24 @@ def error_maps(metrics: Iterable[str]) -> dict[str, Map]:
 
 def compute_maps(
     fitted: Fitted, checked: Checked, wanted: Wanted, threads: int | None
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The `wanted` maps and the status, by their files' stems; and the results."""
-    wanted.check([*fitted.maps, *fitted.images])
+) -> Computed:
+    """The `wanted` maps and the status."""
+    wanted.check([*fitted.maps, *fitted.images, *fitted.exports])
     maps = [one for name, one in fitted.maps.items() if wanted.has(name)]
     stems = [one.stem for one in maps]
-    maps += [one for one in fitted.reviewed if one.stem not in stems]
+    exported = [one for export in fitted.exports.values() for one in export.maps]
+    needed = {one.stem: one for one in (*fitted.reviewed, *exported)}
+    maps += [one for stem, one in needed.items() if stem not in stems]
     images = _whole(fitted, [*maps, _STATUS], checked, threads)
     warn_of_failures(images["status"], int(checked.scan.mask.sum()))
     images["status"] |= checked.status
     more = fitted.review(images, checked) if fitted.review else {}
     written = {stem: images[stem] for stem in (*stems, "status")}
-    return {**written, **fitted.images, **checked.images}, fitted.results | more
+    return Computed(
+        {**written, **fitted.images, **checked.images},
+        [partial(one.write, images, checked.scan) for one in fitted.exports.values()],
+        fitted.results | more,
+    )
 
 
 def _whole(
@@ -142,8 +166,8 @@ def medians(images: Mapping[str, np.ndarray], mask: np.ndarray) -> dict[str, flo
 
 
 def write_folder(
-    folder: Path,
-    images: dict[str, np.ndarray],
+    place: Place,
+    computed: Computed,
     checked: Checked,
     pictured: Sequence[str],
     page: Mapping[str, Any],
@@ -153,17 +177,18 @@ def write_folder(
 
     `page` has the arguments of `fit_report` that describe the run.
     """
-    scan = checked.scan
+    scan, images = checked.scan, computed.images
     shown = {stem: images[stem] for stem in pictured if stem in images}
     with thread_pool(threads) as pool:
-        saved = [
-            pool.submit(save_map, folder / f"{stem}.nii.gz", images[stem], scan)
+        saved = [pool.submit(export, place) for export in computed.exports]
+        saved += [
+            pool.submit(save_map, place(f"{stem}.nii.gz"), images[stem], scan)
             for stem in sorted(images, key=lambda stem: -images[stem].size)
         ]
         figure = plot_maps(
             shown or {"status": images["status"]}, scan.mask, affine=scan.affine
         )
-        figure.savefig(folder / "maps.png")
+        figure.savefig(place("maps.png"))
         quality = Quality(
             checked.check,
             scan.gtab,
@@ -174,9 +199,8 @@ def write_folder(
             checked.levelled,
             checked.images.get("n_outliers"),
         )
-        picture, status = (folder / "maps.png").read_bytes(), images["status"]
-        write_page(
-            folder, fit_report(quality, picture, status, scan.mask, scan.affine, **page)
-        )
+        picture, status = place("maps.png").read_bytes(), images["status"]
+        text = fit_report(quality, picture, status, scan.mask, scan.affine, **page)
+        write_page(place("report.html").parent, text, place("report.html").name)
         for future in saved:
             future.result()

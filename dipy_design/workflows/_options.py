@@ -8,7 +8,17 @@ import os
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import MISSING, Field, dataclass, field, fields
-from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar, get_args, get_origin
+from typing import (
+    Annotated,
+    Any,
+    Concatenate,
+    ParamSpec,
+    Self,
+    TypeVar,
+    cast,
+    get_args,
+    get_origin,
+)
 
 import numpy as np
 
@@ -30,6 +40,15 @@ class Options:
 
     def __post_init__(self) -> None:
         """Refuse an absurd value, whether or not its option applies."""
+
+    @classmethod
+    def of(cls, **values: Any) -> Self:
+        """The options, with a record of which were set."""
+        options = cls(**values)
+        options.given = frozenset(
+            name for name, v in values.items() if v is not None and v is not False
+        )
+        return options
 
     def idle(self) -> Iterator[str]:
         """A warning for each option that was set, and does not apply."""
@@ -69,11 +88,7 @@ def takes(
         def run(self: _Flow, /, *args: Any, **kwargs: Any) -> _Result:
             given = signature.bind(*args, **kwargs).arguments
             values = {f.name: _plain(f, given[f.name]) for f in own if f.name in given}
-            chosen = options(**values)
-            chosen.given = frozenset(
-                name for name, v in values.items() if v is not None and v is not False
-            )
-            return method(self, chosen)
+            return method(self, cast(Any, options).of(**values))
 
         first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
         vars(run)["__signature__"] = inspect.Signature(

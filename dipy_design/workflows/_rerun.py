@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dipy_design.io._outputs import REPORT, read_report
+from dipy_design.io._outputs import read_report
 
 #: Options that do not change the maps.
 _INCIDENTAL = ("num_threads", "scheduler", "out_dir", "no_checks")
@@ -45,7 +45,7 @@ def end_checksums(files: Mapping[str, str]) -> dict[str, list[int]]:
 
 
 def check_same_run(
-    folder: Path,
+    report_file: Path,
     command: str,
     options: Mapping[str, Any],
     defaults: Mapping[str, Any],
@@ -56,7 +56,7 @@ def check_same_run(
 
     `sums` are the `checksums` of `files`, which are judged by content and not by name.
     """
-    report = read_report(folder)
+    report = read_report(report_file.parent, report_file.name)
     earlier = report.get("options", {})
     changed = ["command"] * (report.get("command") != command)
     by_content = sums.keys() & report.get("checksums", report.get("inputs", {}))
@@ -74,7 +74,9 @@ def check_same_run(
             name for name in {**then, **sums} if then.get(name) != sums.get(name)
         ]
     else:
-        changed += _changed_since(report, folder, {name: files[name] for name in sums})
+        changed += _changed_since(
+            report, report_file, {name: files[name] for name in sums}
+        )
     if changed:
         raise FileExistsError(
             f"it holds a result with another {', '.join(dict.fromkeys(changed))}; "
@@ -83,11 +85,11 @@ def check_same_run(
 
 
 def _changed_since(
-    report: Mapping[str, Any], folder: Path, files: Mapping[str, str]
+    report: Mapping[str, Any], report_file: Path, files: Mapping[str, str]
 ) -> list[str]:
     """For a report with only `inputs`: where they do not tell, a file's time does."""
     then, now = report.get("inputs", {}), end_checksums(files)
-    written, changed = (folder / REPORT).stat().st_mtime, []
+    written, changed = report_file.stat().st_mtime, []
     for name, path in files.items():
         # The end of a gzip file holds the checksum of it all.
         whole = name in then and (now[name][0] <= 2 * _BLOCK or path.endswith(".gz"))

@@ -3,14 +3,19 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from dipy.workflows.multi_io import connect_output_paths
 
 from dipy_design.io._images import expand
+from dipy_design.io._outputs import REPORT, read_report
+from dipy_design.workflows._naming import Naming
 from dipy_design.workflows._options import File
 from dipy_design.workflows._pairing import Match, named_parts, partners
 
+STRATEGIES = ("absolute", "append", "prepend")
 _WILDCARD = re.compile(r"(\*\*/|\*+|\?|\[[^\]/]+\])")
 
 
@@ -20,6 +25,19 @@ class Subject(NamedTuple):
     files: dict[str, str]
     out_dir: Path
     fault: str | None = None
+    naming: Naming = Naming()
+
+    @property
+    def label(self) -> Path:
+        """What messages call it: its folder, or else the start of its files' paths."""
+        return self.out_dir / self.naming.prefix.rstrip("_")
+
+    @property
+    def report_file(self) -> Path:
+        return self.out_dir / self.naming(REPORT)
+
+    def report(self) -> dict[str, Any]:
+        return read_report(self.out_dir, self.naming(REPORT))
 
 
 def is_pattern(path: File) -> bool:
@@ -72,10 +90,53 @@ def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
     return subjects
 
 
+def placed(
+    subjects: Sequence[Subject],
+    out_dir: File,
+    strategy: str,
+    mix_names: bool,
+    chosen: Mapping[str, str],
+) -> list[Subject]:
+    """The subjects, with their files where DIPY's `strategy` and `mix_names` put them.
+
+    Where its default strategy would write one over another, each keeps its own folder.
+    """
+
+    def as_dipy(subject: Subject) -> Subject:
+        names = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
+        inputs = [[subject.files[name]] for name in names if name in subject.files]
+        _, ((path,),) = connect_output_paths(
+            inputs, out_dir, REPORT, output_strategy=strategy, mix_names=mix_names
+        )
+        naming = Naming(path.name.removesuffix(REPORT), chosen)
+        return subject._replace(out_dir=path.parent, naming=naming)
+
+    def apart(subjects: list[Subject], usual: str) -> bool:
+        paths = {os.path.abspath(one.out_dir / one.naming(usual)) for one in subjects}
+        return len(paths) == len(subjects)
+
+    moved = [as_dipy(subject) for subject in subjects]
+    if strategy == "absolute" and not apart(moved, REPORT):
+        moved = [
+            own._replace(naming=other.naming)
+            for own, other in zip(subjects, moved, strict=True)
+        ]
+    for usual in (REPORT, *chosen):
+        if not apart(moved, usual):
+            cure = "use --mix_names" if usual == REPORT else "give a name, not a path"
+            raise ValueError(f"several subjects would write the same {usual}; {cure}")
+    return moved
+
+
+def cohort_folder(pattern: File, out_dir: File, strategy: str) -> Path:
+    """Where the table of all subjects belongs."""
+    return _split(pattern)[0] / out_dir if strategy == "append" else Path(out_dir)
+
+
 def warn_of_other_subjects(files: Mapping[str, str]) -> None:
     """Subjects may share a table or a prior, but not what lies on the image's grid."""
     own = named_parts(files["input_files"]).get("sub")
-    for name in ("mask_files", "labels", "sigma", "eddy_outliers"):
+    for name in ("mask_files", "labels", "sigma", "eddy_outliers", "grad_dev"):
         other = named_parts(files.get(name, "")).get("sub")
         if own and other not in (None, own):
             warnings.warn(

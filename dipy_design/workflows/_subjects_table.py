@@ -2,19 +2,21 @@
 
 import csv
 import io
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dipy_design.io._files import write_files
-from dipy_design.io._outputs import REPORT, read_report
+from dipy_design.io._outputs import REPORT
 from dipy_design.workflows._flow import logger
+from dipy_design.workflows._subjects import Subject
 
 TABLE = "subjects.tsv"
 _FLAGS = ("failed", "not_converged", "not_positive", "not_magnitude", "noise", "dark")
 _MEDIANS = ("md", "fa", "mk")
-_COLUMNS = (
+COLUMNS = (
     *("subject", "result", "volumes", "voxels", "snr", "sigma", "level_change"),
     *("volumes_left_out", "slices_left_out", "slices_kept", "outlier_share"),
     *(f"{flag}_voxels" for flag in _FLAGS),
@@ -25,29 +27,37 @@ _COLUMNS = (
 _MISSING = "n/a"
 
 
-def write_table(out_dir: Path, errors: Mapping[Path, Exception | None]) -> Path | None:
-    """Write the rows of the subjects in these folders, and keep those of others."""
+def write_table(
+    out_dir: Path, errors: Sequence[tuple[Subject, Exception | None]]
+) -> Path | None:
+    """Write the rows of these subjects, and keep those of others."""
     path = out_dir / TABLE
     rows = _earlier_rows(path)
     if rows is None:
         logger.warning("%s is another program's file, and is left as it is", path)
         return None
-    for folder, error in errors.items():
-        name = folder.relative_to(out_dir).as_posix()
-        figures = {"error": " ".join(str(error).split())} if error else _figures(folder)
-        rows[name] = {
-            "subject": name,
-            "result": "failed" if error else "fitted",
-            **figures,
-        }
+    for subject, error in errors:
+        start = subject.out_dir / subject.naming.prefix
+        name = Path(os.path.relpath(start, out_dir)).as_posix()
+        rows[name] = {"subject": name, **row_of(subject, error)}
+    out_dir.mkdir(parents=True, exist_ok=True)
+    write_files({path: as_tsv(COLUMNS, (rows[name] for name in sorted(rows)))})
+    return path
+
+
+def row_of(subject: Subject, error: Exception | str | None) -> dict[str, Any]:
+    """A subject's `error`, or else the figures in its report."""
+    if error:
+        return {"result": "failed", "error": " ".join(str(error).split())}
+    return {"result": "fitted", **_figures(subject.report())}
+
+
+def as_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(_COLUMNS)
-    for name in sorted(rows):
-        writer.writerow(_cell(rows[name].get(column)) for column in _COLUMNS)
-    out_dir.mkdir(parents=True, exist_ok=True)
-    write_files({path: text.getvalue().encode(errors="backslashreplace")})
-    return path
+    writer.writerow(columns)
+    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")
 
 
 def _earlier_rows(path: Path) -> dict[str, dict[str, Any]] | None:
@@ -64,12 +74,12 @@ def _earlier_rows(path: Path) -> dict[str, dict[str, Any]] | None:
                 row["subject"]: row
                 for row in reader
                 if (path.parent / row["subject"] / REPORT).exists()
+                or (path.parent / (row["subject"] + REPORT)).exists()  # a prefix
             }
     return None
 
 
-def _figures(folder: Path) -> dict[str, Any]:
-    report = read_report(folder)
+def _figures(report: Mapping[str, Any]) -> dict[str, Any]:
     quality, voxels = report.get("quality", {}), report.get("voxels", {})
     return {
         "volumes": report.get("n_volumes"),

@@ -21,7 +21,7 @@ def test_the_unit_is_recognised_and_given_back(scale):
     assert_allclose(Scheme.from_gtab(gtab).directions, BVECS)
 
 
-@pytest.mark.parametrize("shape", ["LTE", "PTE", "STE"])
+@pytest.mark.parametrize("shape", ["LTE", "PTE", "STE", "CTE"])
 def test_btensors_are_dipys(shape):
     theirs = gradient_table(BVALS, bvecs=BVECS, btens=shape)
     assert_allclose(btensor_table(BVALS, BVECS, shape).btens, theirs.btens, atol=1e-9)

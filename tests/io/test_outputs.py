@@ -2,7 +2,6 @@ import errno
 import json
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -107,10 +106,10 @@ def test_unwritable_folder_is_named_at_once(tmp_path, monkeypatch):
     with refused(tmp_path / "file", "not a folder", NotADirectoryError):
         staged(tmp_path / "file" / "out", force=True, expected=[]).__enter__()
 
-    def denied(**_):
+    def denied(*_, **__):
         raise PermissionError(errno.EACCES, "Permission denied")
 
-    monkeypatch.setattr(tempfile, "mkdtemp", denied)
+    monkeypatch.setattr(os, "mkdir", denied)
     with refused(tmp_path / "out", "permission denied", PermissionError):
         staged(tmp_path / "out", force=True, expected=[]).__enter__()
     assert os.listdir(tmp_path) == ["file"]
@@ -147,3 +146,9 @@ def test_a_damaged_report_is_not_followed(tmp_path, text):
         read_report(out)
     run(out, ["fa"], force=True)
     assert (tmp_path / "keep").exists() and is_complete(out)
+
+
+def test_the_hidden_folder_has_ordinary_permissions(tmp_path):
+    """On Windows, files inherit them."""
+    with staged(tmp_path / "out", force=False, expected=[]) as folder:
+        assert folder.stat().st_mode == folder.parent.stat().st_mode

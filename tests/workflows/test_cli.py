@@ -17,7 +17,8 @@ def test_help_and_version(command, name):
     flow = getattr(workflows, FLOWS[name])()
     assert isinstance(flow, Workflow)
     IntrospectiveArgumentParser().add_workflow(flow)
-    assert "--out_dir" in command(name, "--help").out
+    text = command(name, "--help").out
+    assert "out_dir" in text and "None)" not in text
     assert dipy_design.__version__ in command(name, "--version").out
     assert entry_points(group="console_scripts", name=name)
 

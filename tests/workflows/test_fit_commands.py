@@ -4,7 +4,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.reconst.qti import QtiFit
-from dipy.workflows.reconst import ReconstDkiFlow
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core._scheme import Scheme
@@ -16,32 +15,6 @@ from tests.scans import files, part_of, read_map, real, save_scan, shells, simul
 def save_like(name, values, scan):
     nib.save(nib.Nifti1Image(values, nib.load(scan[0]).affine), name)
     return name
-
-
-def test_drop_in_for_dipy_fit_dki(command):
-    gtab, data, _ = simulated("dki", 24, snr=60, tissue="white_matter")
-    mask = np.arange(24).reshape(2, 3, 4) > 2
-    scan = save_scan(Path("scan"), data.reshape(2, 3, 4, -1), gtab, mask)
-    ReconstDkiFlow().run(*scan, out_dir="dipy")
-    ours = command(
-        "dipy_fit_dki_ais", *scan, "--fit_method", "UAIS", "--n_reweights", 1
-    )
-    names = [path.name.split(".")[0] for path in Path("dipy").glob("*.nii.gz")]
-    assert len(names) == 14
-    # DIPY's MK and RK treat eigenvalues within 2.5% of each other as equal.
-    evals = read_map(Path("dipy"), "evals")
-    apart = mask & (np.diff(evals) < -0.03 * evals[..., :2]).all(axis=-1)
-    assert apart.sum() >= 18
-    for name in names:
-        found, expected = read_map(ours.folder, name), read_map(Path("dipy"), name)
-        assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
-        if name == "evecs":
-            found, expected = np.abs(found), np.abs(expected)
-        slack = 1 if name == "rgb" else 1e-4 * np.abs(expected[mask]).max()
-        where = apart if name in ("mk", "rk") else mask
-        assert_allclose(1.0 * found[where], expected[where], atol=slack)
-        assert not found[~mask].any()
-    assert ours.report["voxels"]["in_mask"] == 21 and "maps.png" in ours.report["files"]
 
 
 def test_flow_from_python_with_chosen_maps(scans, tmp_path):
