@@ -7,6 +7,7 @@ from kurtosis cimport (
     MAX_NODES, close, contract, decompose, dyad, even_elements, gaussian_node, largest,
     mean_kurtosis, radial_kurtosis, smallest,
 )
+from kurtosis_maximum cimport largest_kurtosis
 from linalg cimport load_lanes, store_lanes
 from simd cimport LANES, any_less, lane, splat, vec, vmax, vsqrt, where_less
 
@@ -15,6 +16,7 @@ cpdef enum Metric:
     AK
     RK
     KA
+    KMAX
 
 
 def to_dipy(
@@ -132,6 +134,8 @@ def kurtosis(const double[:, :] params, Metric metric, double[::1] out):
                 even_elements(x + 12, x + 3, even)
                 if metric == AK:
                     value = even[0] / (x[0] * x[0])
+                elif metric == KMAX:
+                    value = largest_kurtosis(x, x + 3, x + 12)
                 elif metric == RK:
                     value = radial_kurtosis(x, even)
                 else:

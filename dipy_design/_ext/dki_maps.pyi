@@ -7,6 +7,7 @@ class Metric(enum.IntEnum):
     AK = 1
     RK = 2
     KA = 3
+    KMAX = 4
 
 def to_dipy(
     theta: np.ndarray, floor: float, unit: float, params: np.ndarray, status: np.ndarray

@@ -1,5 +1,6 @@
 """DIPY's DKI fit, with compiled kurtosis maps."""
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,8 +12,10 @@ from dipy_design._ext import dki_maps
 from dipy_design.core._scheme import Scheme, b_unit
 from dipy_design.core._status import STATUS
 from dipy_design.core._threads import map_chunks
-from dipy_design.reconst._base import LeastSquaresFit, flag_no_decay
+from dipy_design.core._voxels import as_mask
+from dipy_design.reconst._base import LeastSquaresFit, flag_no_decay, ratio
 from dipy_design.reconst._dark import flag_dark
+from dipy_design.reconst._tract_integrity import Compartments, compartments
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._tissue import Tissue
 
@@ -106,6 +109,66 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         This is the measure of Poot et al. 2010, not DIPY's `kfa`.
         """
         return self._kurtosis("ka")
+
+    def kmax(
+        self,
+        sphere: Any = "repulsion100",
+        gtol: float | None = 1e-5,
+        mask: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The largest K over the sphere, and at least -3/7, as in DIPY.
+
+        Parameters
+        ----------
+        sphere, gtol : optional
+            If `gtol` is None, DIPY takes the largest K on `sphere`. Otherwise neither
+            is needed to find the maximum.
+        mask : array_like (...), optional
+            The map is 0 outside it.
+
+        Returns
+        -------
+        ndarray (...)
+        """
+        if gtol is None:
+            return DiffusionKurtosisFit.kmax(self, sphere=sphere, gtol=gtol, mask=mask)
+        values = self._clipped("kmax", -3 / 7, None)
+        return values if mask is None else values * as_mask(mask, self.shape)
+
+    @cached_property
+    def awf(self) -> np.ndarray:
+        """Axonal water fraction (...), ``kmax / (kmax + 3)``.
+
+        This and the four maps of tract integrity that follow from it are those of
+        DIPY's ``dki_micro``. They hold only where fibres are well aligned.
+        """
+        largest = self.kmax()
+        return largest / (largest + 3)
+
+    @property
+    def axonal_diffusivity(self) -> np.ndarray:
+        """The trace (...) of the tensor inside the axons, in the unit of MD."""
+        return self._compartments.restricted.sum(axis=-1)
+
+    @property
+    def hindered_ad(self) -> np.ndarray:
+        """Axial diffusivity (...) outside the axons, in the unit of MD."""
+        return self._compartments.hindered[..., 0]
+
+    @property
+    def hindered_rd(self) -> np.ndarray:
+        """Radial diffusivity (...) outside the axons, in the unit of MD."""
+        return self._compartments.hindered[..., 1:].mean(axis=-1)
+
+    @property
+    def tortuosity(self) -> np.ndarray:
+        """The ratio (...) of :attr:`hindered_ad` to :attr:`hindered_rd`."""
+        return ratio(self.hindered_ad, self.hindered_rd)
+
+    @cached_property
+    def _compartments(self) -> Compartments:
+        threads = getattr(self.model, "num_threads", None)
+        return compartments(self.model_params, self.awf, threads)
 
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
         """The signal that the fit predicts.

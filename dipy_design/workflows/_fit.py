@@ -18,9 +18,7 @@ from dipy_design.io._nifti import other_half
 from dipy_design.io._outputs import REPORT, write_report
 from dipy_design.workflows import _rerun as rerun
 from dipy_design.workflows._cluster import on_cluster
-from dipy_design.workflows._fit_options import FitOptions as FitOptions
-from dipy_design.workflows._fit_options import Series
-from dipy_design.workflows._fit_options import maps_help as maps_help
+from dipy_design.workflows._fit_options import FitOptions, Series
 from dipy_design.workflows._flow import Flow, logger, noting_warnings
 from dipy_design.workflows._maps import Fitted, compute_maps, medians, write_folder
 from dipy_design.workflows._mending import mend

@@ -17,6 +17,7 @@ from dipy_design.workflows._fit_options import N_REWEIGHTS, maps_help
 from dipy_design.workflows._flow import warn_all
 from dipy_design.workflows._kurtosis_maps import (
     KURTOSIS_MAPS,
+    MORE_KURTOSIS_MAPS,
     warn_of_high_b,
     with_review,
 )
@@ -34,7 +35,7 @@ _DIRECTIONAL_MAPS = {
 
 @dataclass(kw_only=True)
 class DkiAisOptions(DipyDkiOptions):
-    on_request = tuple(error_maps(Dki.metrics))
+    on_request = (*MORE_KURTOSIS_MAPS, *error_maps(Dki.metrics))
     metric_names = (*KURTOSIS_MAPS | _DIRECTIONAL_MAPS, "pam", *on_request)
 
     fit_method: Annotated[
@@ -142,7 +143,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
             results = {"model": "directional", "directions": model.directions}
             fitted = Fitted(model, _DIRECTIONAL_MAPS, results)
         else:
-            maps = KURTOSIS_MAPS | error_maps(model._std_metrics())
+            maps = KURTOSIS_MAPS | MORE_KURTOSIS_MAPS | error_maps(model._std_metrics())
             fitted = Fitted(
                 model, maps, {"model": "tensor"}, exports=options.peak_exports()
             )

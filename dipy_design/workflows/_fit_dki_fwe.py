@@ -16,10 +16,12 @@ from dipy_design.io._images import Scan, load_like
 from dipy_design.io._outputs import REPORT, read_report
 from dipy_design.reconst._dki_fwe import METHODS, SHRINKAGES
 from dipy_design.signals._dki_fwe import check_diso
-from dipy_design.workflows._fit import FitFlow, maps_help
+from dipy_design.workflows._fit import FitFlow
+from dipy_design.workflows._fit_options import maps_help
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._kurtosis_maps import (
     KURTOSIS_MAPS,
+    MORE_KURTOSIS_MAPS,
     KurtosisOptions,
     warn_of_high_b,
     with_review,
@@ -34,7 +36,7 @@ _OTHERS = ("f", "volume_fraction", *_STD, "r_hat", "condition", "p_value")
 
 @dataclass(kw_only=True)
 class DkiFweOptions(KurtosisOptions):
-    on_request = ("sigma",)
+    on_request = (*MORE_KURTOSIS_MAPS, "sigma")
     metric_names = (*KURTOSIS_MAPS, *_OTHERS, *on_request)
 
     fit_method: Annotated[
@@ -205,7 +207,7 @@ def _maps(model: Any, options: DkiFweOptions) -> dict[str, Map]:
 
     maps = {
         name: Map(stem, of_tissue(values))
-        for name, (stem, values) in KURTOSIS_MAPS.items()
+        for name, (stem, values) in (KURTOSIS_MAPS | MORE_KURTOSIS_MAPS).items()
     }
     maps["s0"] = KURTOSIS_MAPS["s0"]
     maps["sigma"] = Map("sigma", attrgetter("sigma"))

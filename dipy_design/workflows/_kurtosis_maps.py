@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Annotated, Any
 
 import numpy as np
@@ -43,6 +44,17 @@ KURTOSIS_MAPS = {
     "rk": Map("rk", lambda fit: fit.rk()),
     "ka": Map("ka", lambda fit: fit.ka()),
     "s0": Map("s0", lambda fit: fit.S0_hat),
+}
+#: Those that are written on request.
+MORE_KURTOSIS_MAPS = {
+    "mkt": Map("mkt", lambda fit: fit.mkt()),
+    **{
+        name: Map(name, attrgetter(name))
+        for name in (
+            *("kfa", "linearity", "planarity", "sphericity"),
+            *("awf", "tortuosity", "axonal_diffusivity", "hindered_ad", "hindered_rd"),
+        )
+    },
 }
 
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from dipy_design import _ext
 
-from . import checks, kernels, mending, peers, scale
+from . import checks, kernels, mending, peers, scale, tract_integrity
 
 parser = argparse.ArgumentParser(description=__doc__)
 sections = {
     section: header
-    for module in (peers, kernels, checks, scale, mending)
+    for module in (peers, tract_integrity, kernels, checks, scale, mending)
     for section, header in module.SECTIONS.items()
 }
 names = [section.__name__ for section in sections]

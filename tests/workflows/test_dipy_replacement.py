@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core._sphere import quadrature
 from dipy_design.workflows import FitDkiAisFlow
+from tests.reconst.test_tract_integrity import MAPS, dipys_maps
 from tests.scans import NAMES, read_map, save_scan, shells, simulated
 
 OURS = "dipy_fit_dki_ais"
@@ -69,11 +70,14 @@ def images(path):
     return [np.asarray(nib.load(Path(name, path)).dataobj) for name in ("ours", "dipy")]
 
 
-def mean_kurtosis_of(folder):
+def params_in(folder):
     parts = [read_map(folder, name) for name in ("evals", "evecs", "dki_tensors")]
-    params = np.concatenate([x.reshape(*MASK.shape, -1) for x in parts], axis=-1)
+    return np.concatenate([x.reshape(*MASK.shape, -1) for x in parts], -1, dtype=float)
+
+
+def mean_kurtosis_of(folder):
     points, weights = quadrature()
-    return apparent_kurtosis_coef(params.astype(float), Sphere(xyz=points)) @ weights
+    return apparent_kurtosis_coef(params_in(folder), Sphere(xyz=points)) @ weights
 
 
 @pytest.mark.parametrize("method", ["WLS", "OLS"])
@@ -174,6 +178,15 @@ def test_dipys_methods_are_named_or_refused(command, refused, scans):
         ("also the name of an input", "--out_fa", scans["dki"][0], "--force"),
     ):
         refused(cause, OURS, *scans["dki"], *words)
+
+
+def test_the_maps_on_request_are_dipys(command):
+    names = ("mkt", "kfa", "linearity", "planarity", "sphericity", *MAPS)
+    run = command(OURS, *small_scan("scan"), "--save_metrics", "default", *names)
+    theirs = dipys_maps(params_in(run.folder)[1, 1], 1e-7)
+    for name in names:
+        expected = theirs.mkt() if name == "mkt" else getattr(theirs, name)
+        assert_allclose(read_map(run.folder, name)[1, 1], expected, 1e-4, err_msg=name)
 
 
 def test_chosen_names_outlive_the_next_run(command):
