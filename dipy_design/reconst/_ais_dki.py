@@ -16,6 +16,7 @@ from dipy_design.reconst._base import CHUNK, Model, amplitude, ratio
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, predict_tissue
 from dipy_design.reconst._least_squares import LeastSquares
+from dipy_design.reconst._nonlinearity import as_grad_dev
 from dipy_design.reconst._projection import Projection, holding
 from dipy_design.reconst._smoothing import AIS_METHODS, blur, check_grid
 from dipy_design.signals._dki import Dki, V
@@ -113,6 +114,7 @@ class AisDkiModel(Model):
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> KurtosisFit:
         """Fit each voxel.
@@ -126,6 +128,10 @@ class AisDkiModel(Model):
         weights : array_like (..., N) or (N,), optional
             How often each sample counts; 0 leaves it out. They multiply the fit's
             own weights. An axis of length 1 stands for all its voxels.
+        grad_dev : array_like (..., 9), optional
+            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
+            file. There the table's vector g acts as ``(I + L) g``. Constraints
+            hold along those vectors, and up to the b that they give.
         num_threads : int, optional
             By default, the model's.
 
@@ -134,6 +140,7 @@ class AisDkiModel(Model):
         KurtosisFit
         """
         voxels = self._voxels(data, mask, weights)
+        grad_dev = as_grad_dev(grad_dev, voxels.mask)
         threads = self._threads(num_threads)
         smoothed = self.fit_method.startswith("S")
         if smoothed:
@@ -169,6 +176,8 @@ class AisDkiModel(Model):
             map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
             if smoothed:
                 self._refit_kurtosis(fit, voxels, threads)
+        if grad_dev is not None:
+            fit._correct(grad_dev, voxels, threads)
         fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
         fit._flag_dark()

@@ -19,6 +19,7 @@ from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import chunks, thread_count
 from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._error_bars import ErrorBars
+from dipy_design.reconst._nonlinearity import Field
 from dipy_design.reconst._quality._check import without_dropouts
 from dipy_design.reconst._quality._outliers import without_outliers
 from dipy_design.signals._base import SignalModel
@@ -111,9 +112,15 @@ class Fit(ReconstFit):
     _shared: ClassVar[tuple[str, ...]] = ("model",)
     status: np.ndarray
     #: For each voxel too, if the fit has them.
-    _optional: ClassVar[tuple[str, ...]] = ("n_outliers", "b0_factors", "_noise")
+    _optional: ClassVar[tuple[str, ...]] = (
+        "n_outliers",
+        "b0_factors",
+        "grad_dev",
+        "_noise",
+    )
     n_outliers: np.ndarray | None = None
     b0_factors: np.ndarray | None = None
+    grad_dev: np.ndarray | None = None
     _noise: dict[str, np.ndarray] | None = None
 
     def _note(self, data: Corrected) -> None:
@@ -152,9 +159,12 @@ class Fit(ReconstFit):
             voxels = Voxels(image, fitted, shape[-1])
             for part in chunks(len(voxels), CHUNK):
                 some = fits[np.unravel_index(voxels.index[part], fits.shape)]
-                signal = some.predict(gtab, S0=some.S0_hat)
-                voxels.put(out, part, voxels.values(part) - signal)
+                voxels.put(out, part, voxels.values(part) - some._fitted_signal())
         return out.reshape(shape)
+
+    def _fitted_signal(self: Any) -> np.ndarray:
+        """The signal (n, N) of a list of voxels, as the scanner would measure it."""
+        return self.predict(self.model.gtab, S0=self.S0_hat)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if not isinstance(v, ErrorBars)}
@@ -188,6 +198,13 @@ class LeastSquaresFit(Fit):
     def _theta(self) -> np.ndarray:
         """The signal model's parameters (n, P) of a list of voxels, with S0 = 1."""
         raise NotImplementedError
+
+    def _fitted_signal(self: Any) -> np.ndarray:
+        if self.grad_dev is None:
+            return Fit._fitted_signal(self)
+        signal, scheme = self.model._signal, self.model._scheme
+        decay = Field.of(self.grad_dev).log_signal(signal, self._theta(), scheme)
+        return self.S0_hat[:, None] * np.exp(decay)
 
     # Unlike a property, this lets a subclass set the attribute.
     @cached_property

@@ -23,6 +23,7 @@ from dipy_design.reconst._likelihood import (
     WaterTest,
     residual_sigma,
 )
+from dipy_design.reconst._nonlinearity import NominalWater, as_grad_dev
 from dipy_design.reconst._prior import ShrinkagePrior
 from dipy_design.reconst._region_fit import check_size, fit_region
 from dipy_design.reconst._shrinkage import METRICS
@@ -152,6 +153,7 @@ class DkiFweModel(Model):
         weights: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         prior: ShrinkagePrior | Mapping[int, ShrinkagePrior] | None = None,
+        grad_dev: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> DkiFweFit:
         """Fit the voxels.
@@ -173,6 +175,10 @@ class DkiFweModel(Model):
         prior : ShrinkagePrior or dict of them by label, optional
             For MAP and BSP, use this prior and do not learn one. It stays adaptive
             or Gaussian, as it was learnt.
+        grad_dev : array_like (..., 9), optional
+            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
+            file. There the table's vector g acts as ``(I + L) g``. Of `std`, only
+            that of MD is corrected for it.
         num_threads : int, optional
             By default, the model's.
 
@@ -186,11 +192,15 @@ class DkiFweModel(Model):
             raise ValueError(f"{self.fit_method} has no prior; use MAP or BSP")
         mask = labels if mask is None else mask
         voxels = self._voxels(data, mask, weights, c_order=True)
+        grad_dev = as_grad_dev(grad_dev, voxels.mask)
         regions = self._regions(voxels, labels, prior) if bayesian else {}
         voxels, fit = self._mended(voxels, threads), DkiFweFit(self, voxels.shape)
         with serial_blas():
             sigma = self._sigma(voxels)
             voxels.put(fit.sigma, slice(None), sigma)
+            if grad_dev is not None and self._diso is not None:
+                voxels = NominalWater(voxels, grad_dev, self._scheme, self._diso)
+                voxels.find(ConstrainedFit(self._likelihood), sigma, threads)
             if not bayesian:
                 self._fit_voxelwise(fit, voxels, sigma, threads)
             if self.fit_method == "BSP":
@@ -200,6 +210,8 @@ class DkiFweModel(Model):
             with thread_pool(threads) as pool:
                 for label, (members, given) in regions.items():
                     fit_region(fit, voxels, members, label, given, seed, pool)
+        if grad_dev is not None:
+            fit._correct(grad_dev, voxels, threads)
         fit._note(voxels.data)
         warn_of_failures(fit.status, len(voxels))
         fit._flag_dark()

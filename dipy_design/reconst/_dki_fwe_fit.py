@@ -9,8 +9,9 @@ from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst._base import Model, amplitude
+from dipy_design.reconst._base import Model, amplitude, ratio
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, tissue_of
+from dipy_design.reconst._nonlinearity import Field
 from dipy_design.reconst._prior import ShrinkagePrior
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._dki_fwe import DkiFwe
@@ -74,6 +75,20 @@ class DkiFweFit(KurtosisFit):
         return (
             super().predict(gtab, s0 * (1 - self.f)) + (s0 * self.f)[..., None] * water
         )
+
+    def _fitted_signal(self) -> np.ndarray:
+        signal = super()._fitted_signal()
+        if self.grad_dev is None:
+            return signal
+        field, f = Field.of(self.grad_dev), self.f[:, None]
+        water = field.water_signal(self.model._scheme, self.model.diso / S_PER_MM2)
+        return (1 - f) * signal + f * self.S0_hat[:, None] * water
+
+    def _correct(self, grad_dev: np.ndarray, voxels: Voxels, threads: int) -> None:
+        apparent = self.model_params[..., :3].sum(axis=-1)
+        super()._correct(grad_dev, voxels, threads)
+        if self.std is not None:
+            self.std["md"] *= ratio(self.model_params[..., :3].sum(axis=-1), apparent)
 
     def volume_fraction(
         self, te: float, *, t2_tissue: float = 69.0, t2_water: float = 1250.0

@@ -17,6 +17,7 @@ from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._least_squares import Noise
+from dipy_design.reconst._nonlinearity import Field
 from dipy_design.signals._base import is_diffusivity
 from dipy_design.signals._fisher import Information, Volumes, invert
 
@@ -94,6 +95,11 @@ def _variances(fit: Any, name: str) -> np.ndarray:
     """For a list of n voxels, with diffusivities in µm²/ms."""
     model, noise = fit.model, fit._noise
     signal, scheme, theta = model._signal, model._scheme, fit._theta()
+    gradients = signal.metric(name, theta)[1]
+    if fit.grad_dev is not None:  # what was fitted are the apparent tensors
+        field = Field.of(fit.grad_dev)
+        theta = field.apparent(signal, theta)
+        gradients = field.apparent_gradients(signal, gradients)
     information = Information(signal, theta, 1.0, "gaussian")
     (squared_signal,), products = information.volumes(scheme)
     counts = 1.0 - np.unpackbits(noise["left_out"], axis=1, count=len(scheme))
@@ -102,7 +108,6 @@ def _variances(fit: Any, name: str) -> np.ndarray:
     normal = information.matrices(Volumes([counts * own], products))
     if (null := model._solver.null).size:  # the fit holds these at 0
         normal += 1e3 * normal.max(axis=(1, 2), keepdims=True) * (null @ null.T)
-    gradients = signal.metric(name, theta)[1]
     influence = np.einsum("nij,nj->ni", invert(normal)[0], gradients)
     influence = influence @ signal.rows(scheme).T * own
     low = model._solver.groups > 0

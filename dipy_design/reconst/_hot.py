@@ -8,6 +8,7 @@ from dipy.core.sphere import Sphere
 from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import whole
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
@@ -19,7 +20,8 @@ from dipy_design.reconst._base import (
     flag_no_decay,
 )
 from dipy_design.reconst._error_bars import NoiseLog
-from dipy_design.reconst._least_squares import LeastSquares
+from dipy_design.reconst._least_squares import LeastSquares, Noise, Solution
+from dipy_design.reconst._nonlinearity import N_REPEATS, Field, as_grad_dev
 from dipy_design.reconst._projection import Projection
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._hot import Hot, generalised_anisotropy, profile_mean
@@ -39,6 +41,9 @@ class HotFit(LeastSquaresFit):
         Flags of :class:`dipy_design.core.Status`.
     n_outliers : ndarray (...) of uint16, or None
         With the model's `outliers`, the samples that were left out as such.
+    grad_dev : ndarray (..., 9), or None
+        The gradient nonlinearity, if it was given. `residuals` allows for it, and
+        `predict` is for a scanner without it.
     """
 
     _voxelwise = ("coefficients", "S0_hat", "status")
@@ -168,6 +173,7 @@ class HotModel(Model):
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> HotFit:
         """Fit each voxel.
@@ -181,6 +187,9 @@ class HotModel(Model):
         weights : array_like (..., N) or (N,), optional
             How often each sample counts; 0 leaves it out. They multiply the fit's
             own weights. An axis of length 1 stands for all its voxels.
+        grad_dev : array_like (..., 9), optional
+            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
+            file. There the table's vector g acts as ``(I + L) g``.
         num_threads : int, optional
             By default, the model's.
 
@@ -190,15 +199,15 @@ class HotModel(Model):
         """
         threads = self._threads(num_threads)
         voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
+        grad_dev = as_grad_dev(grad_dev, voxels.mask)
         status, log = voxels.zeros(dtype=STATUS), NoiseLog(voxels)
         fit = HotFit(self, voxels.zeros(len(self.exponents)), voxels.zeros(), status)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
             noise = self._solver.noise(len(samples))
-            theta, flags = self._solver.fit(
-                samples, self.n_reweights, self._projection, noise
-            )
+            field = None if grad_dev is None else Field.of(voxels.get(grad_dev, part))
+            theta, flags = self._estimate(samples, noise, field)
             log.put(part, samples, noise)
             flag_no_decay(flags, profile_mean(theta[:, 1:]), self._scheme.b_max)
             voxels.put(fit.coefficients, part, theta[:, 1:] * self._scheme.unit)
@@ -207,7 +216,20 @@ class HotModel(Model):
 
         with serial_blas():
             map_chunks(work, len(voxels), CHUNK, threads, "tensors")
-        fit._noise = log.arrays
+        fit._noise, fit.grad_dev = log.arrays, grad_dev
         fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
         return fit
+
+    def _estimate(
+        self, samples: Samples, noise: Noise, field: Field | None
+    ) -> Solution:
+        signal, settings = Hot(self.order), (self.n_reweights, self._projection)
+        if field is None:
+            return self._solver.fit(samples, *settings, noise)
+        nominal = samples
+        for _ in range(N_REPEATS * (self.order > 2)):
+            theta, _ = self._solver.fit(nominal, *settings)
+            nominal = field.as_nominal(signal, samples, theta, self._scheme)
+        theta, status = self._solver.fit(nominal, *settings, noise)
+        return field.true(signal, theta), status

@@ -14,6 +14,7 @@ from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.reconst._base import CHUNK, Model, flag_no_decay
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._least_squares import LeastSquares, Noise, Solution
+from dipy_design.reconst._nonlinearity import Field, as_grad_dev
 from dipy_design.reconst._projection import Projection, holding
 from dipy_design.reconst._qti_fit import IwllsQtiFit
 from dipy_design.signals._base import Constraints
@@ -149,6 +150,7 @@ class IwllsQtiModel(Model):
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> IwllsQtiFit:
         """Fit each voxel.
@@ -163,6 +165,10 @@ class IwllsQtiModel(Model):
         weights : array_like (..., N) or (N,), optional
             How often each sample counts; 0 leaves it out. They multiply the fit's
             own weights. An axis of length 1 stands for all its voxels.
+        grad_dev : array_like (..., 9), optional
+            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
+            file. There the table's vector g acts as ``(I + L) g``. The limits on
+            MKi, MKa and µFA then hold only to the order of L.
         num_threads : int, optional
             By default, the model's.
 
@@ -172,6 +178,7 @@ class IwllsQtiModel(Model):
         """
         threads = self._threads(num_threads)
         voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
+        grad_dev = as_grad_dev(grad_dev, voxels.mask)
         params, status = voxels.zeros(28), voxels.zeros(dtype=STATUS)
         units, log = self._scheme.unit ** Qti().degrees, NoiseLog(voxels)
 
@@ -182,6 +189,8 @@ class IwllsQtiModel(Model):
             log.put(part, samples, noise)
             if self._wanted.any():
                 self._limit(samples, theta, flags)
+            if grad_dev is not None:
+                theta = Field.of(voxels.get(grad_dev, part)).true(Qti(), theta)
             flag_no_decay(flags, theta[:, 1:4].mean(axis=1), self._scheme.b_max)
             voxels.put(params, part, theta * units)
             voxels.put(status, part, flags)
@@ -189,7 +198,7 @@ class IwllsQtiModel(Model):
         with serial_blas():
             map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
         fit = IwllsQtiFit(self, params, status)
-        fit._noise = log.arrays
+        fit._noise, fit.grad_dev = log.arrays, grad_dev
         fit._note(voxels.data)
         warn_of_failures(status, len(voxels))
         return fit

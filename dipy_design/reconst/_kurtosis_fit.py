@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from dipy_design._ext import dki_maps
 from dipy_design.core._scheme import Scheme, b_unit
 from dipy_design.core._status import STATUS
-from dipy_design.core._threads import map_chunks
-from dipy_design.core._voxels import as_mask
-from dipy_design.reconst._base import LeastSquaresFit, flag_no_decay, ratio
+from dipy_design.core._threads import map_chunks, serial_blas
+from dipy_design.core._voxels import Voxels, as_mask
+from dipy_design.reconst._base import CHUNK, LeastSquaresFit, flag_no_decay, ratio
 from dipy_design.reconst._dark import flag_dark
+from dipy_design.reconst._nonlinearity import Field
 from dipy_design.reconst._tract_integrity import Compartments, compartments
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._tissue import Tissue
@@ -38,6 +39,9 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         Flags of :class:`dipy_design.core.Status`.
     n_outliers : ndarray (...) of uint16, or None
         With the model's `outliers`, the samples that were left out as such.
+    grad_dev : ndarray (..., 9), or None
+        The gradient nonlinearity, if it was given. `residuals` allows for it, and
+        `predict` is for a scanner without it.
     b0_factors : ndarray (...), or None
         With `repair_dark`, the factor on each voxel's b=0 samples.
     on_bound : dict of ndarray (...) of bool, or None
@@ -190,6 +194,22 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
     def _flag_dark(self) -> None:
         if len(self.shape) > 1:
             flag_dark(self.mk(), self.model_params[..., :3].mean(axis=-1), self.status)
+
+    def _correct(self, grad_dev: np.ndarray, voxels: Voxels, threads: int) -> None:
+        """Turn the apparent tensors of a fit with the nominal table into true ones."""
+        self.grad_dev = grad_dev
+
+        def work(part: slice) -> None:
+            tissue = tissue_of(self.model, voxels.get(self.model_params, part))
+            field = Field.of(voxels.get(grad_dev, part))
+            theta = field.true(Dki(), Dki().from_tissue(tissue))
+            flags = voxels.get(self.status, part)
+            params = dipy_params(theta, flags, self.model._scheme)
+            voxels.put(self.model_params, part, params)
+            voxels.put(self.status, part, flags)
+
+        with serial_blas():
+            map_chunks(work, len(voxels), CHUNK, threads, "gradient nonlinearity")
 
     def _theta(self) -> np.ndarray:
         return Dki().from_tissue(tissue_of(self.model, self.model_params))

@@ -58,6 +58,9 @@ class IwllsQtiFit(LeastSquaresFit, QtiFit):
         Flags of :class:`dipy_design.core.Status`.
     n_outliers : ndarray (...) of uint16, or None
         With the model's `outliers`, the samples that were left out as such.
+    grad_dev : ndarray (..., 9), or None
+        The gradient nonlinearity, if it was given. `residuals` allows for it, and
+        `predict` is for a scanner without it.
     """
 
     _voxelwise = ("params", "status")

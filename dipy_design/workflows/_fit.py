@@ -13,9 +13,12 @@ import numpy as np
 
 from dipy_design.core._checks import choice
 from dipy_design.core._status import count_flags
+from dipy_design.io._files import naming
+from dipy_design.io._grad_dev import load_grad_dev
 from dipy_design.io._images import Scan, load_series, unnamed_files
 from dipy_design.io._nifti import other_half
 from dipy_design.io._outputs import REPORT, write_report
+from dipy_design.reconst._nonlinearity import as_grad_dev
 from dipy_design.workflows import _rerun as rerun
 from dipy_design.workflows._cluster import on_cluster
 from dipy_design.workflows._fit_options import FitOptions, Series
@@ -145,7 +148,7 @@ class FitFlow(Flow, Generic[_Options]):
         """Fit one subject; False if that was done before."""
         if subject.fault:
             raise FileNotFoundError(subject.fault)
-        files, naming, force = subject.files, subject.naming, self._force_overwrite
+        files, names, force = subject.files, subject.naming, self._force_overwrite
         recorded = options.as_json() | {
             name: _anchored(path) for name, path in files.items()
         }
@@ -160,7 +163,7 @@ class FitFlow(Flow, Generic[_Options]):
             rerun.check_same_run(
                 subject.report_file, self.command, now, defaults, read, sums
             )
-            if holds_whole_run(subject.out_dir, naming):
+            if holds_whole_run(subject.out_dir, names):
                 return False
             force = True
         with (
@@ -168,7 +171,7 @@ class FitFlow(Flow, Generic[_Options]):
             noting_warnings(f"{subject.label}: " * many) as notes,
             staged_as(
                 subject.out_dir,
-                naming,
+                names,
                 options.expected_files(),
                 force=force,
                 inputs=files.values(),
@@ -177,11 +180,11 @@ class FitFlow(Flow, Generic[_Options]):
             notes += options.idle()
             results = self._fit_into(place, files, options, recorded, notes)
             results |= {"inputs": rerun.end_checksums(files), "checksums": sums}
-            if written := [usual for usual in naming.chosen if place(usual).exists()]:
-                results["chosen_names"] = {usual: naming(usual) for usual in written}
+            if written := [usual for usual in names.chosen if place(usual).exists()]:
+                results["chosen_names"] = {usual: names(usual) for usual in written}
             content = self._content(recorded, notes, results)
-            naming.add_sidecars(place, content)
-            write_report(place(REPORT).parent, content, naming(REPORT))
+            names.add_sidecars(place, content)
+            write_report(place(REPORT).parent, content, names(REPORT))
         return True
 
     def _fit_into(
@@ -204,6 +207,11 @@ class FitFlow(Flow, Generic[_Options]):
         )
         model = self._model(scan, files, options)
         warn_of_other_subjects(files)
+        grad_dev = None
+        if "grad_dev" in files:
+            field = load_grad_dev(files["grad_dev"], scan)
+            with naming(files["grad_dev"]):
+                grad_dev = as_grad_dev(field, scan.mask)
         started = time.perf_counter()
         checked = examine(
             scan,
@@ -215,7 +223,7 @@ class FitFlow(Flow, Generic[_Options]):
         )
         examined = time.perf_counter()
         checked = mend(
-            checked,
+            checked._replace(grad_dev=grad_dev),
             model,
             outliers=options.outliers,
             repair_dark=options.repairs_dark,

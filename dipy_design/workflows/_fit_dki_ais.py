@@ -114,13 +114,20 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
             "upper_bound": not options.no_upper_bound,
             "num_threads": options.num_threads,
         }
+        needs_tensors = sorted(options.given & {"extract_pam_values", "grad_dev"})
         if options.directional:
+            if needs_tensors:
+                raise ValueError(
+                    f"--{needs_tensors[0]} needs tensors, not --directional"
+                )
             return reconst.DirectionalAisModel(*given, **shared)
         try:
             return reconst.AisDkiModel(
                 *given, n_reweights=options.n_reweights, **shared
             )
         except ValueError as fault:
+            if needs_tensors:
+                raise
             try:
                 model = reconst.DirectionalAisModel(*given, **shared)
             except ValueError:
@@ -138,8 +145,6 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     ) -> Fitted:
         warn_of_high_b(model.gtab)
         if hasattr(model, "directions"):
-            if options.extract_pam_values:
-                raise ValueError("the directional fit has no peaks to extract")
             results = {"model": "directional", "directions": model.directions}
             fitted = Fitted(model, _DIRECTIONAL_MAPS, results)
         else:
@@ -150,8 +155,9 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
         n_bounds = model.fit_method.endswith("CAIS") * (1 + model.upper_bound)
         fitted = with_review(fitted, ("k_min", "k_max")[:n_bounds])
         if model.fit_method.startswith("S"):
+            field = {} if checked.grad_dev is None else {"grad_dev": checked.grad_dev}
             whole_fit = model.fit(
-                checked.data, checked.scan.mask, weights=checked.weights
+                checked.data, checked.scan.mask, weights=checked.weights, **field
             )
             return fitted._replace(fit=whole_fit)
         return fitted

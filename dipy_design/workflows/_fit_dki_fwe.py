@@ -182,7 +182,14 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
         )
         maps, wanted = _maps(model, options), options.wanted
         wanted.check([*maps, *["p_value"] * model.free_water])
-        fit = model.fit(data, scan.mask, weights=weights, labels=labels, prior=prior)
+        fit = model.fit(
+            data,
+            scan.mask,
+            weights=weights,
+            labels=labels,
+            prior=prior,
+            grad_dev=checked.grad_dev,
+        )
         fit.status[fit.f > options.f_max] |= Status.MOSTLY_WATER.value
         results = {
             "sigma": float(np.median(fit.sigma[scan.mask])),

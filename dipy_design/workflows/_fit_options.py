@@ -53,6 +53,10 @@ class FitOptions(ScanOptions):
     b_max: Annotated[float | None, "Leave out the volumes above this b, in s/mm²."] = (
         None
     )
+    grad_dev: Annotated[
+        File | None,
+        "Gradient nonlinearity, as HCP's grad_dev.nii.gz: 9 volumes on the same grid.",
+    ] = None
     num_threads: Annotated[
         int | None, "Threads for each subject. By default, all cores."
     ] = None
@@ -125,7 +129,9 @@ class FitOptions(ScanOptions):
     def inputs(self) -> dict[str, File | None]:
         """The options that name files, the image first."""
         names = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
-        return {name: getattr(self, name) for name in (*names, "eddy_outliers")}
+        return {
+            name: getattr(self, name) for name in (*names, "eddy_outliers", "grad_dev")
+        }
 
     def all_series(self, files: dict[str, str]) -> list[Series]:
         """The series among one subject's `files`."""

@@ -125,8 +125,11 @@ def _whole(
 
     def values(part: slice) -> Iterator[np.ndarray]:
         if fitted.fit is None:
+            field = {}
+            if checked.grad_dev is not None:
+                field["grad_dev"] = voxels.get(checked.grad_dev, part)
             # Slices' weights are 0 or 1, which the values hold as NaN.
-            some = fitted.model.fit(voxels.samples(part).values, num_threads=1)
+            some = fitted.model.fit(voxels.samples(part).values, **field, num_threads=1)
         else:
             some = fitted.fit[np.unravel_index(voxels.index[part], shape)]
         with np.errstate(all="ignore"):

@@ -85,6 +85,8 @@ class Checked(NamedTuple):
     kept: np.ndarray
     #: Maps of what was mended voxel by voxel, by their files' stems.
     images: Mapping[str, np.ndarray] = {}
+    #: The gradient nonlinearity (X, Y, Z, 9).
+    grad_dev: np.ndarray | None = None
 
     @property
     def levelled(self) -> bool:
