@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dipy_design.core._masked import Masked
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -42,7 +44,7 @@ class Samples:
 class Corrected(NamedTuple):
     """Stands for a mended `image` (..., N) as the data of a fit, without that copy."""
 
-    image: np.ndarray
+    image: np.ndarray | Masked
     #: Each volume is divided by its level (N,).
     level: np.ndarray | None = None
     #: The samples that are left out as outliers, as ``np.packbits`` holds them.

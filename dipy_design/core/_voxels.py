@@ -7,6 +7,7 @@ import copy
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from dipy_design.core._masked import Masked
 from dipy_design.core._samples import Corrected, Samples, as_weights
 from dipy_design.core._status import Status as Status  # version 1 pickled it from here
 
@@ -36,42 +37,50 @@ class Voxels:
 
     def __init__(
         self,
-        data: ArrayLike | Corrected,
+        data: ArrayLike | Masked | Corrected,
         mask: ArrayLike | None,
         n_volumes: int,
         *,
         weights: ArrayLike | None = None,
         c_order: bool = False,
     ) -> None:
+        if not isinstance(data, Corrected):
+            data = Corrected(data if isinstance(data, Masked) else np.asarray(data))
         #: The image with its corrections, which another fit can take as its data.
-        self.data = data if isinstance(data, Corrected) else Corrected(np.asarray(data))
+        self.data = data
         image = self.data.image
         if image.dtype.kind not in "iuf":
             raise ValueError(f"the data must be real numbers, not {image.dtype}")
         if image.shape[-1:] != (n_volumes,):
             raise ValueError(
-                f"the data have {image.shape[-1] if image.ndim else 0} volumes, "
+                f"the data have {image.shape[-1] if image.shape else 0} volumes, "
                 f"but the gradient table has {n_volumes}"
             )
         self.shape = image.shape[:-1]
         self.mask = as_mask(mask, self.shape)
-        self._data = np.atleast_2d(image)
+        self._grid = self.shape or (1,)
         self._weights = None
         #: True for each volume that has a weight anywhere.
         self.used = np.ones(n_volumes, dtype=bool)
         if weights is not None:
             self._weights = np.atleast_2d(as_weights(weights, image.shape))
             self.used &= self._weights.any(axis=tuple(range(self._weights.ndim - 1)))
-        grid = self._data.shape[:-1]
-        self._fortran = image.flags.f_contiguous and image.ndim > 1 and not c_order
-        if self._fortran:
+        #: The volumes as rows (N, n), if the memory holds them so.
+        self._rows: np.ndarray | None = None
+        if isinstance(image, Masked):
+            self._rows, self._source = image.values, image.columns(self.mask)
+        elif image.flags.f_contiguous and image.ndim > 1:
+            self._rows = image.T.reshape(n_volumes, -1)
             self._source = np.flatnonzero(self.mask.T)
-            #: Position of each voxel in the C-ordered, flattened grid.
-            self.index = np.ravel_multi_index(
-                np.unravel_index(self._source, grid, order="F"), grid
-            )
         else:
+            self._data = np.atleast_2d(image)
+            #: Position of each voxel in the C-ordered, flattened grid.
             self.index = self._source = np.flatnonzero(self.mask)
+            return
+        self.index = np.ravel_multi_index(np.nonzero(self.mask.T)[::-1], self._grid)
+        if c_order:
+            order = np.argsort(self.index)
+            self.index, self._source = self.index[order], self._source[order]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -105,8 +114,8 @@ class Voxels:
             np.copyto(values, np.nan, where=_of_volumes(outliers, volumes))
         if self._weights is None:
             return Samples(values)
-        where = np.unravel_index(self.index[chunk], self._data.shape[:-1])
-        weights = np.broadcast_to(self._weights, self._data.shape)[where]
+        where = np.unravel_index(self.index[chunk], self._grid)
+        weights = np.broadcast_to(self._weights, (*self._grid, len(self.used)))[where]
         weights = _of_volumes(weights, volumes)
         np.copyto(values, np.nan, where=weights == 0)
         # The kernels are faster without weights, and NaN says all that 0 and 1 do.
@@ -118,15 +127,15 @@ class Voxels:
         self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
     ) -> np.ndarray:
         """A copy of some voxels' signals (n, n_volumes), as float32 or float64."""
-        data, source = self._data, self._source[chunk]
-        if self._fortran:
-            flat = data.T.reshape(data.shape[-1], -1)
+        source = self._source[chunk]
+        if self._rows is not None:
             values = (
-                flat.take(source, axis=1)
+                self._rows.take(source, axis=1)
                 if volumes is None
-                else flat[volumes[:, None], source]
+                else self._rows[volumes[:, None], source]
             ).T
         else:
+            data = self._data
             if data.flags.c_contiguous:
                 values = data.reshape(-1, data.shape[-1]).take(source, axis=0)
             else:
@@ -143,6 +152,7 @@ class Voxels:
 
     def mean_image(self, volumes: np.ndarray) -> np.ndarray:
         """The mean of the samples in use among `volumes` (N,), outside the mask too."""
+        assert not isinstance(self.data.image, Masked)
         total, count = self.zeros(), self.zeros()
         for k in np.flatnonzero(volumes & self.used):
             image = self.data.image[..., k]

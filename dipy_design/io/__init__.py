@@ -1,5 +1,11 @@
 """Gradient tables in the formats of scanners and other tools."""
 
-from dipy_design.io._tables import read_table, write_table
+from typing import TYPE_CHECKING
+
+from dipy_design._lazy import lazy_names
+
+if TYPE_CHECKING:
+    from dipy_design.io._tables import read_table, write_table
 
 __all__ = ["read_table", "write_table"]
+__getattr__ = lazy_names(__name__, {"read_table": "_tables", "write_table": "_tables"})

@@ -4,7 +4,8 @@ import nibabel as nib
 import numpy as np
 
 from dipy_design.io._files import PathLike, refusal
-from dipy_design.io._images import Scan, _other_grid, _same_grid
+from dipy_design.io._grids import another_grid, same_grid
+from dipy_design.io._images import Scan
 from dipy_design.io._nifti import Nifti
 
 
@@ -24,6 +25,6 @@ def load_grad_dev(path: PathLike, scan: Scan) -> np.ndarray:
         )
     reverse = nib.affines.from_matvec(np.diag([-1, 1, 1]), [image.grid[0] - 1, 0, 0])
     for step, affine in ((1, image.affine), (-1, image.affine @ reverse)):
-        if _same_grid(image.grid, affine, grid, scan.affine):
+        if same_grid(image.grid, affine, grid, scan.affine):
             return np.ascontiguousarray(image.read(np.ones(9, bool))[::step])
-    raise _other_grid(image, grid, "the scan")
+    raise another_grid(image, grid, "the scan")

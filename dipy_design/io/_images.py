@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,20 +13,23 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import positive
+from dipy_design.core._masked import Masked
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._voxels import as_mask
 from dipy_design.core._words import by_number
+from dipy_design.io import _read_ahead
 from dipy_design.io._files import (
     PathLike,
     about,
     as_path,
     expand,
     logger,
-    naming,
     refusal,
     replacing,
 )
-from dipy_design.io._nifti import Nifti, allocate, gzipped
+from dipy_design.io._grids import another_grid, read_mask, read_onto, same_grid
+from dipy_design.io._gzip import gzipped
+from dipy_design.io._nifti import Nifti
 from dipy_design.io._rows import in_ms
 from dipy_design.io._sidecars import read_sidecar, sidecar_of
 from dipy_design.io._tables import Shapes, companions, load_table
@@ -36,8 +39,6 @@ __all__ = ["Scan", "expand", "load_like", "load_scan", "load_series", "save_map"
 
 #: A shell's b-values may exceed `b_max` by this share and be kept.
 _JITTER = 0.03
-#: Grids are the same if no voxel's centre differs by more than this many voxels.
-_GRID_TOLERANCE = 0.05
 _GEOMETRY = [
     *("qform_code", "quatern_b", "quatern_c", "quatern_d"),
     *("qoffset_x", "qoffset_y", "qoffset_z"),
@@ -52,7 +53,7 @@ class Scan(NamedTuple):
     ----------
     data : ndarray (X, Y, Z, N)
         In Fortran order and the stored type, or float32 if the file has scale
-        factors. It may be a read-only memory map.
+        factors. It may be a read-only memory map, or a `Masked` if that was asked for.
     gtab : GradientTable
         N volumes, in s/mm².
     mask : ndarray (X, Y, Z) of bool
@@ -71,7 +72,7 @@ class Scan(NamedTuple):
         The axis along which slices were stacked: as stated, or else 2.
     """
 
-    data: np.ndarray
+    data: Any
     gtab: GradientTable
     mask: np.ndarray
     affine: np.ndarray
@@ -113,12 +114,16 @@ def load_series(
     b_max: float | None = None,
     exclude: Sequence[int] = (),
     keep_b: bool = False,
+    masked: bool = False,
+    meanwhile: Callable[[], object] | None = None,
     highest_b0: float = 0,
 ) -> Scan:
     """Read series of one grid, each (dwi, bval, bvec, bdelta), as one scan.
 
     Trace images are left out, as are the volumes above `b_max` (s/mm²) and those in
-    `exclude`, which counts from 0 through all the series.
+    `exclude`, which counts from 0 through all the series. With `masked`, only the
+    mask's voxels are held, unless the file can be mapped. `meanwhile` is called if the
+    image is still being read ahead.
     """
     if not series:
         raise ValueError("there is no series to read; give at least one image")
@@ -135,8 +140,8 @@ def load_series(
             f"has no volume {max(exclude)} to exclude; its {n_stored} count from 0",
         )
     for part in parts[1:]:
-        if not _same_grid(part.image.grid, part.image.affine, first.grid, first.affine):
-            raise _other_grid(part.image, first.grid, str(first.path))
+        if not same_grid(part.image.grid, part.image.affine, first.grid, first.affine):
+            raise another_grid(part.image, first.grid, str(first.path))
     scheme = Scheme.join(*(part.scheme for part in parts))
     if len(scheme) > MAX_VOLUMES:
         raise _too_many(first, len(scheme))
@@ -147,12 +152,12 @@ def load_series(
         )
     if len(exclude) and not scheme.weighted.any():
         raise refusal(first.path, "every weighted volume is excluded; exclude fewer")
-    inside = None
-    if mask is not None:
-        values = _read_onto(Nifti.open(mask), first.grid, first.affine)
-        with naming(mask, "give a mask with voxels other than 0"):
-            inside = as_mask(values, first.grid)
-    data = first.read(parts[0].keep) if len(parts) == 1 else _read_all(parts)
+    inside = None if mask is None else read_mask(mask, first)
+    if meanwhile and _read_ahead.is_reading():
+        meanwhile()
+    data: Any = first.mapped(parts[0].keep) if len(parts) == 1 else None
+    if data is None:
+        data = _read_all(parts, inside if masked else None)
     gtab = scheme.to_gtab(btens=scheme.exact_btens is not None)
     return Scan(
         data,
@@ -231,68 +236,31 @@ def _too_many(image: Nifti, count: int) -> ValueError:
     )
 
 
-def _read_all(parts: list[_Part]) -> np.ndarray:
-    """Read the series into one array."""
+def _read_all(parts: list[_Part], mask: np.ndarray | None) -> np.ndarray | Masked:
+    """Read the series into one array: whole, or their voxels in a `mask`."""
     first = parts[0].image
+    if mask is not None and len(parts) == 1:
+        values = _read_ahead.take(first, mask, parts[0].keep)
+        if values is not None:
+            return Masked(values, mask)
     bounds = np.cumsum([0, *(len(part.scheme) for part in parts)])
     dtype = np.result_type(*(part.image.dtype for part in parts))
-    data = allocate(first.path, (*first.grid, int(bounds[-1])), dtype)
+    values = first.room_for(mask, int(bounds[-1]), dtype)
     for part, (start, stop) in zip(parts, itertools.pairwise(bounds), strict=True):
         if start == stop:
             continue
-        part.image.read_into(data[..., start:stop], part.keep)
-        if part.scheme.weighted.all():
+        part.image.read_into(values[start:stop], part.keep, mask)
+        if len(parts) > 1 and part.scheme.weighted.all():
             message = "has no b=0, so its signal level cannot be checked"
             warnings.warn(about(part.image.path, message), stacklevel=3)
-    return data
+    if mask is None:
+        return values.T.reshape((*first.grid, -1), order="F")
+    return Masked(values, mask)
 
 
 def load_like(path: PathLike, scan: Scan) -> np.ndarray:
     """A 3-D image (X, Y, Z) on the scan's grid, reoriented if its axes differ."""
-    return _read_onto(Nifti.open(path), scan.data.shape[:3], scan.affine)
-
-
-def _read_onto(image: Nifti, grid: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
-    if image.n_volumes != 1:
-        raise refusal(image.path, f"has {image.n_volumes} volumes; give a 3-D image")
-    turn = nib.io_orientation(np.linalg.solve(affine, image.affine))
-    if np.isnan(turn).any():
-        raise _other_grid(image, grid, "the scan")
-    turned_grid = tuple(image.grid[axis] for axis in np.argsort(turn[:, 0]))
-    turned_affine = image.affine @ nib.orientations.inv_ornt_aff(turn, image.grid)
-    unchanged = np.array([[0, 1], [1, 1], [2, 1]])
-    if not _same_grid(turned_grid, turned_affine, grid, affine):
-        oriented = image.header["sform_code"] or image.header["qform_code"]
-        if oriented or image.grid != grid:
-            raise _other_grid(image, grid, "the scan")
-        message = "states no orientation, and is taken to lie as the scan does"
-        warnings.warn(about(image.path, message), stacklevel=3)
-        turn = unchanged
-    if not np.array_equal(turn, unchanged):
-        logger.info("%s: reoriented to the axes of the scan", image.path)
-    values = allocate(image.path, (*image.grid, 1), image.dtype)
-    image.read_into(values, np.ones(1, bool))
-    return np.ascontiguousarray(nib.apply_orientation(values[..., 0], turn))
-
-
-def _same_grid(
-    grid: tuple[int, ...],
-    affine: np.ndarray,
-    other_grid: tuple[int, ...],
-    other_affine: np.ndarray,
-) -> bool:
-    corners = np.array(list(itertools.product(*((0, size - 1) for size in grid))))
-    moved = nib.affines.apply_affine(np.linalg.solve(other_affine, affine), corners)
-    return grid == other_grid and np.abs(moved - corners).max() <= _GRID_TOLERANCE
-
-
-def _other_grid(image: Nifti, grid: tuple[int, ...], other: str) -> ValueError:
-    fault = "the same shape, but another position, orientation or voxel size"
-    if image.grid != grid:
-        fault = f"shape {image.grid} against {grid}"
-    return refusal(
-        image.path, f"is on another grid than {other} ({fault}); resample it onto that"
-    )
+    return read_onto(Nifti.open(path), scan.data.shape[:3], scan.affine)
 
 
 def save_map(path: PathLike, array: ArrayLike, scan: Scan) -> None:

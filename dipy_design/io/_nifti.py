@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import os
 import re
-import zlib
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -16,11 +15,11 @@ import nibabel as nib
 import numpy as np
 
 from dipy_design.io._files import PathLike, as_path, reading, refusal
+from dipy_design.io._gzip import Inflated
 
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**19
 #: No deflate stream unpacks to more than this many times its size.
 _MOST_DEFLATION = 1032
-_GZIP = 16 + zlib.MAX_WBITS
 _CUT_SHORT = "is cut short or damaged; copy or convert it again"
 _MEMORY_LIMITS = (
     "/sys/fs/cgroup/memory.max",
@@ -76,7 +75,7 @@ class Nifti:
         return np.dtype(np.float32) if self.scaling else self.stored.newbyteorder("=")
 
     @property
-    def _compressed(self) -> bool:
+    def compressed(self) -> bool:
         return self.data_path.suffix.lower() == ".gz"
 
     @property
@@ -87,7 +86,7 @@ class Nifti:
         with reading(self.data_path):
             size = self.data_path.stat().st_size
         claimed = self.offset + self.n_volumes * self._volume_bytes
-        if self.offset < 0 or claimed > size * _MOST_DEFLATION**self._compressed:
+        if self.offset < 0 or claimed > size * _MOST_DEFLATION**self.compressed:
             raise refusal(
                 self.path,
                 f"its header claims {claimed:,} bytes, more than a file of {size:,} "
@@ -95,105 +94,97 @@ class Nifti:
             )
 
     def read(self, keep: np.ndarray) -> np.ndarray:
-        """The volumes where `keep` is true, memory-mapped if the file allows it."""
+        """The volumes (X, Y, Z, N) where `keep` is true, mapped if the file allows."""
+        if (data := self.mapped(keep)) is not None:
+            return data
+        values = self.room_for(None, int(keep.sum()))
+        self.read_into(values, keep)
+        return values.T.reshape((*self.grid, -1), order="F")
+
+    def mapped(self, keep: np.ndarray) -> np.ndarray | None:
+        """The volumes where `keep` is true as a memory map, if there can be one."""
         kept = np.flatnonzero(keep)
-        shape = (*self.grid, len(kept))
         if (
-            not self._compressed
+            not self.compressed
             and not self.scaling
             and self.stored.isnative
             and self.offset % self.stored.itemsize == 0
             and kept[-1] - kept[0] + 1 == len(kept)
         ):
             start = self.offset + int(kept[0]) * self._volume_bytes
+            shape = (*self.grid, len(kept))
             with suppress(OSError):  # Some file systems cannot map.
                 return np.memmap(self.data_path, self.stored, "r", start, shape, "F")
-        data = allocate(self.path, shape, self.dtype)
-        self.read_into(data, keep)
-        return data
+        return None
 
-    def read_into(self, data: np.ndarray, keep: np.ndarray) -> None:
-        """Fill the Fortran-ordered `data` with the volumes where `keep` is true."""
-        targets = iter(data.T.reshape(data.shape[-1], math.prod(self.grid)))
-        with (
-            reading(self.data_path),
-            closing(_Stream(self.data_path, self._compressed)) as stream,
-        ):
-            stream.skip(self.offset)
-            for wanted in keep:
-                if wanted:
-                    self._read_volume(stream, next(targets))
-                else:
-                    stream.skip(self._volume_bytes)
-            stream.verify()
+    def room_for(
+        self, mask: np.ndarray | None, n_volumes: int, dtype: np.dtype | None = None
+    ) -> np.ndarray:
+        """An empty array (N, n) for all voxels or a `mask`'s, if there is room."""
+        dtype = self.dtype if dtype is None else dtype
+        count = math.prod(self.grid) if mask is None else int(mask.sum())
+        needed = n_volumes * count * dtype.itemsize
+        if needed <= memory_size():
+            with suppress(MemoryError):
+                return np.empty((n_volumes, count), dtype)
+        raise refusal(
+            self.path,
+            f"needs {needed / 1e9:.3g} GB, more than the memory holds; crop it, or "
+            "store it as an uncompressed .nii without scale factors, which is mapped",
+        )
 
-    def _read_volume(self, stream: _Stream, target: np.ndarray) -> None:
+    def read_into(
+        self, values: np.ndarray, keep: np.ndarray, mask: np.ndarray | None = None
+    ) -> None:
+        """Fill the `room_for` the volumes where `keep` is true."""
+        for _ in self.fill(values, keep, mask):
+            pass
+
+    def fill(
+        self, values: np.ndarray, keep: np.ndarray, mask: np.ndarray | None
+    ) -> Iterator[None]:
+        """`read_into`, with a pause after each volume."""
+        size, targets = math.prod(self.grid), iter(values)
         step = _BLOCK_BYTES // self.stored.itemsize
-        for start in range(0, len(target), step):
-            part = target[start : start + step]
-            content = stream.take(len(part) * self.stored.itemsize)
-            values = np.frombuffer(content, self.stored)
-            with np.errstate(over="ignore", invalid="ignore"):
-                if self.scaling:
-                    values = values * np.float64(self.scaling[0]) + self.scaling[1]
-                part[:] = values
+        inside = None if mask is None else np.flatnonzero(mask.T)
+        with self._stream() as stream:
+            for wanted in keep:
+                target = next(targets) if wanted else None
+                for start in range(0, size, step):
+                    n_bytes = min(step, size - start) * self.stored.itemsize
+                    if len(content := stream.read(n_bytes)) < n_bytes:
+                        raise EOFError
+                    if target is not None:
+                        part = np.frombuffer(content, self.stored)
+                        self._store(part, start, inside, target)
+                yield
 
+    def _store(
+        self, part: np.ndarray, start: int, inside: np.ndarray | None, row: np.ndarray
+    ) -> None:
+        """Put a `part` of a volume into its `row`: all voxels, or those `inside`."""
+        first, last = start, start + len(part)
+        if inside is not None:
+            first, last = np.searchsorted(inside, (first, last))
+            part = part.take(inside[first:last] - start)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.scaling:
+                part = part * np.float64(self.scaling[0]) + self.scaling[1]
+            row[first:last] = part
 
-class _Stream:
-    """The bytes of a plain or gzipped file, in order and a block at a time."""
-
-    def __init__(self, path: Path, compressed: bool) -> None:
-        self._path = path
-        self._file: BinaryIO = open(path, "rb")  # noqa: SIM115  (see close)
-        self._inflater = zlib.decompressobj(_GZIP) if compressed else None
-        self._packed = b""
-
-    def close(self) -> None:
-        self._file.close()
-
-    def take(self, size: int) -> bytes:
-        parts = []
-        while size:
-            part = self._some(size)
-            if not part:
-                raise refusal(self._path, _CUT_SHORT)
-            parts.append(part)
-            size -= len(part)
-        return b"".join(parts)
-
-    def skip(self, size: int) -> None:
-        if self._inflater is None:
-            self._file.seek(size, os.SEEK_CUR)
-            return
-        for start in range(0, size, _BLOCK_BYTES):
-            self.take(min(_BLOCK_BYTES, size - start))
-
-    def verify(self) -> None:
-        """Read on to gzip's checksum, the only sign of a changed byte."""
-        while self._inflater is not None and not self._inflater.eof:
-            self._inflate(_BLOCK_BYTES)
-
-    def _some(self, size: int) -> bytes:
-        if self._inflater is None:
-            return self._file.read(size)
-        while True:
-            if self._inflater.eof:  # Parallel compressors write several members.
-                self._packed = self._inflater.unused_data
-                self._inflater = zlib.decompressobj(_GZIP)
-            if part := self._inflate(size):
-                return part
-
-    def _inflate(self, size: int) -> bytes:
-        assert self._inflater is not None
-        packed = self._packed or self._file.read(_BLOCK_BYTES // 2)
-        try:
-            part = self._inflater.decompress(packed, size)
-        except zlib.error:
-            raise refusal(self._path, _CUT_SHORT) from None
-        if not (packed or part or self._inflater.eof):
-            raise refusal(self._path, _CUT_SHORT)
-        self._packed = self._inflater.unconsumed_tail
-        return part
+    @contextmanager
+    def _stream(self) -> Iterator[BinaryIO | Inflated]:
+        """The file from its first voxel on."""
+        with reading(self.data_path), open(self.data_path, "rb") as file:
+            stream = Inflated(file) if self.compressed else file
+            try:
+                for start in range(0, self.offset, _BLOCK_BYTES):
+                    stream.read(min(_BLOCK_BYTES, self.offset - start))
+                yield stream
+                if isinstance(stream, Inflated):
+                    stream.verify()
+            except EOFError:
+                raise refusal(self.data_path, _CUT_SHORT) from None
 
 
 def _load_header(path: Path) -> Any:
@@ -249,19 +240,6 @@ def geometry(image: Any) -> tuple[np.ndarray | None, int | None]:
     return _checked_affine("the image", image.affine), count if count > 1 else None
 
 
-def allocate(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty Fortran-ordered array for the image, if the memory holds it."""
-    needed = math.prod(shape) * dtype.itemsize
-    if needed <= memory_size():
-        with suppress(MemoryError):
-            return np.empty(shape, dtype, order="F")
-    raise refusal(
-        path,
-        f"needs {needed / 1e9:.3g} GB, more than the memory holds; crop it, or "
-        "store it as an uncompressed .nii without scale factors, which is mapped",
-    )
-
-
 def memory_size() -> float:
     """Bytes of physical memory, or the container's limit; infinite if unknown."""
     sizes = [math.inf]
@@ -271,14 +249,3 @@ def memory_size() -> float:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(name).read_text()))
     return min(size for size in sizes if size > 0)
-
-
-def gzipped(blocks: Iterator[bytes | memoryview]) -> Iterator[bytes]:
-    """A gzip stream that is quick to make and the same at every run.
-
-    Maps are noise within runs of zeros. Searching for longer matches than runs
-    takes time and finds next to nothing.
-    """
-    deflater = zlib.compressobj(1, zlib.DEFLATED, _GZIP, strategy=zlib.Z_RLE)
-    yield from map(deflater.compress, blocks)
-    yield deflater.flush()

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from dipy_design import reconst
 from dipy_design.core._checks import choice
 from dipy_design.core._status import count_flags
 from dipy_design.io._files import naming
@@ -48,6 +49,8 @@ class FitFlow(Flow, Generic[_Options]):
 
     #: The maps that the PNG shows.
     pictured: ClassVar[tuple[str, ...]]
+    #: Its model's name in `reconst`.
+    model_name: ClassVar[str]
     #: Whether the model needs the high b of kurtosis.
     kurtosis: ClassVar[bool] = True
     flags = {
@@ -71,6 +74,10 @@ class FitFlow(Flow, Generic[_Options]):
         self, model: Any, checked: Checked, files: dict[str, str], options: _Options
     ) -> Fitted:
         raise NotImplementedError
+
+    def _import_ahead(self) -> None:
+        """Import what the fit will need, while there is nothing else to do."""
+        getattr(reconst, self.model_name)
 
     def _run_subjects(self, options: _Options) -> list[Path]:
         """Fit every subject; return their folders, or raise if any failed."""
@@ -204,6 +211,8 @@ class FitFlow(Flow, Generic[_Options]):
             exclude=options.excluded(),
             keep_b=options.keep_b,
             highest_b0=options.highest_b0,
+            masked=not options.repairs_dark,  # unringing needs whole slices
+            meanwhile=self._import_ahead,
         )
         model = self._model(scan, files, options)
         warn_of_other_subjects(files)

@@ -94,6 +94,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     command = "dipy_fit_dki_ais"
     cites = ("yan",)
     metric_names = DkiAisOptions.metric_names
+    model_name = "AisDkiModel"
     pictured = ("md", "fa", "rgb", "mk", "ak", "rk")
 
     @takes(DkiAisOptions)

@@ -133,6 +133,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
     command = "dipy_fit_dki_fwe"
     cites = ("collier",)
     metric_names = DkiFweOptions.metric_names
+    model_name = "DkiFweModel"
     pictured = ("f", "md", "fa", "mk", "f_std", "p_value")
 
     @takes(DkiFweOptions)

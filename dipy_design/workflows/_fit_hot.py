@@ -56,6 +56,7 @@ class FitHotFlow(FitFlow[HotOptions]):
     command = "dipy_fit_hot"
     cites = ("alipoor",)
     metric_names = HotOptions.metric_names
+    model_name = "HotModel"
     pictured = ("s0", "md", "ga")
     kurtosis = False
 

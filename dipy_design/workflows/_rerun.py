@@ -1,11 +1,12 @@
 """Whether a subject's folder holds the result of these very options and files."""
 
 import os
-import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from isal.isal_zlib import crc32
 
 from dipy_design.io._outputs import read_report
 
@@ -25,7 +26,7 @@ def checksums(files: Mapping[str, str]) -> dict[str, list[int]]:
         with suppress(OSError), open(path, "rb") as file:
             checksum = 0
             while block := file.read(_BLOCK):
-                checksum = zlib.crc32(block, checksum)
+                checksum = crc32(block, checksum)
             found[name] = [file.tell(), checksum]
     return found
 
@@ -37,10 +38,10 @@ def end_checksums(files: Mapping[str, str]) -> dict[str, list[int]]:
         with suppress(OSError), open(path, "rb") as file:
             size, checksum = (
                 os.fstat(file.fileno()).st_size,
-                zlib.crc32(file.read(_BLOCK)),
+                crc32(file.read(_BLOCK)),
             )
             file.seek(max(size - _BLOCK, 0))
-            found[name] = [size, zlib.crc32(file.read(), checksum)]
+            found[name] = [size, crc32(file.read(), checksum)]
     return found
 
 

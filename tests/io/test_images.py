@@ -2,13 +2,15 @@ import gzip
 import logging
 import os
 import tracemalloc
+from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dipy_design.io import _nifti
+from dipy_design.core._voxels import Voxels
+from dipy_design.io import _images, _nifti, _read_ahead
 from dipy_design.io._images import expand, load_like, load_scan, load_series, save_map
 from tests.io.common import AFFINE, GRID, B, refused, write_fsl, write_image
 
@@ -185,7 +187,7 @@ def test_image_without_orientation(tmp_path, scan):
 def test_bad_masks_are_named_before_the_data_are_read(
     tmp_path, dwi, table, monkeypatch
 ):
-    monkeypatch.delattr(_nifti.Nifti, "read")
+    monkeypatch.delattr(_images, "_read_all")
     shifted = AFFINE + np.eye(4, k=3)
     for values, affine, match in [
         (LABELS[1:], AFFINE, r"\(3, 5, 3\) against \(4, 5, 3\)"),
@@ -195,6 +197,51 @@ def test_bad_masks_are_named_before_the_data_are_read(
     ]:
         with refused(write_image(tmp_path / "m.nii", values, affine), match):
             load_scan(dwi, *table, tmp_path / "m.nii")
+
+
+@pytest.mark.parametrize("ahead", [False, True])
+@pytest.mark.parametrize("slope", [1, 2])
+def test_only_the_masks_voxels_are_held(tmp_path, table, monkeypatch, ahead, slope):
+    monkeypatch.setattr(_nifti, "_BLOCK_BYTES", 14)  # several blocks to a volume
+    image, dwi = nib.Nifti1Image(DATA, AFFINE), tmp_path / "dwi.nii.gz"
+    image.header.set_slope_inter(slope, 0)
+    nib.save(image, dwi)
+    mask, series = write_image(tmp_path / "m.nii", LABELS), [(dwi, *table, None)]
+    whole = load_series(series, mask, exclude=[1])
+    with _read_ahead.reading_ahead(dwi, mask) if ahead else nullcontext():
+        if ahead:
+            _read_ahead._started[0].join()
+            monkeypatch.setattr(_nifti.Nifti, "room_for", _only_for_3d_images)
+        part = load_series(series, mask, exclude=[1], masked=True)
+    assert part.data.values.shape == (7, np.count_nonzero(LABELS))
+    for c_order in (False, True):
+        ours, theirs = (
+            Voxels(scan.data, LABELS == 2, 7, c_order=c_order) for scan in (part, whole)
+        )
+        assert_array_equal(ours.index, theirs.index)
+        assert_array_equal(ours.values(slice(None)), theirs.values(slice(None)))
+    assert_array_equal(ours.values(slice(None)), whole.data[LABELS == 2])
+    with pytest.raises(ValueError, match="beyond the voxels that were read"):
+        Voxels(part.data, None, 7)
+
+
+def _only_for_3d_images(image, mask, n_volumes):
+    assert n_volumes == 1
+    return np.empty((1, np.prod(image.grid)), image.dtype)
+
+
+def test_a_fault_met_by_reading_ahead_is_still_named(tmp_path, dwi, table):
+    mask = write_image(tmp_path / "m.nii", LABELS)
+    dwi.write_bytes(dwi.read_bytes()[:-3])
+    with _read_ahead.reading_ahead(dwi, mask), refused(dwi, "cut short"):
+        load_series([(dwi, *table, None)], mask, masked=True)
+
+
+@pytest.mark.parametrize("end", [b"", b"\0" * 512, b"\n", b"padded by an archiver"])
+def test_gzip_of_several_members_and_with_padding(dwi, table, end):
+    content = gzip.decompress(dwi.read_bytes())
+    dwi.write_bytes(gzip.compress(content[:700]) + gzip.compress(content[700:]) + end)
+    assert_array_equal(load_scan(dwi, *table, None).data, DATA)
 
 
 def test_series(tmp_path, dwi, table):

@@ -1,0 +1,53 @@
+"""gzip by Intel's ISA-L, which is several times as fast as zlib."""
+
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from isal import igzip_lib, isal_zlib
+
+_BLOCK_BYTES = 2**19
+
+
+class Inflated:
+    """The bytes in a gzip `file`, in order. Damage raises an EOFError.
+
+    ``isal.igzip.open`` would refuse a sound stream that other bytes follow, which gzip
+    and nibabel accept.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+
+    def read(self, size: int) -> bytes:
+        parts = []
+        while size:
+            packed = b""
+            if self._member.eof:  # Parallel compressors write several members.
+                packed = self._member.unused_data
+                self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+            parts.append(self._inflate(packed, size))
+            size -= len(parts[-1])
+        return b"".join(parts)
+
+    def verify(self) -> None:
+        """Read on to the checksum, the only sign of a changed byte."""
+        while not self._member.eof:
+            self._inflate(b"", _BLOCK_BYTES)
+
+    def _inflate(self, packed: bytes, size: int) -> bytes:
+        if self._member.needs_input:
+            packed += self._file.read(_BLOCK_BYTES)
+            if not packed:
+                raise EOFError
+        try:
+            return self._member.decompress(packed, size)
+        except (OSError, igzip_lib.IsalError):  # type: ignore[misc]
+            raise EOFError from None
+
+
+def gzipped(blocks: Iterator[bytes | memoryview]) -> Iterator[bytes]:
+    """A gzip stream that is quick to make and the same at every run."""
+    deflater = isal_zlib.compressobj(1, isal_zlib.DEFLATED, 16 + isal_zlib.MAX_WBITS)
+    yield from map(deflater.compress, blocks)
+    yield deflater.flush()
