@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dipy_design._lazy import lazy_names
 
 if TYPE_CHECKING:
+    from dipy_design.workflows._bids import BidsFlow
     from dipy_design.workflows._convert import ConvertFlow
     from dipy_design.workflows._design import (
         DesignDkiFlow,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from dipy_design.workflows._kopt import DesignKoptFlow
 
 __all__ = [
+    "BidsFlow",
     "ConvertFlow",
     "DesignDkiFlow",
     "DesignDkiFweFlow",
@@ -33,6 +35,7 @@ __all__ = [
     "FitQtiIwllsFlow",
 ]
 _MODULES = {
+    "BidsFlow": "_bids",
     "ConvertFlow": "_convert",
     "DesignDkiFlow": "_design",
     "DesignDkiFweFlow": "_design",

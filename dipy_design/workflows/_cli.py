@@ -115,6 +115,7 @@ def _command(flow_name: str) -> Callable[[], int]:
     return lambda: main(flow_name)
 
 
+design_bids = _command("BidsFlow")
 design_convert = _command("ConvertFlow")
 design_dki = _command("DesignDkiFlow")
 design_dki_fwe = _command("DesignDkiFweFlow")

@@ -1,5 +1,6 @@
 """What the fit commands share: their subjects, and each one's check, fit and files."""
 
+import copy
 import os
 import threading
 import time
@@ -47,6 +48,8 @@ _Options = TypeVar("_Options", bound=FitOptions)
 class FitFlow(Flow, Generic[_Options]):
     """A flow that checks and fits each subject, and writes its maps."""
 
+    #: The class of its options.
+    _options_class: ClassVar[type[FitOptions]]
     #: The maps that the PNG shows.
     pictured: ClassVar[tuple[str, ...]]
     #: Its model's name in `reconst`.
@@ -110,7 +113,7 @@ class FitFlow(Flow, Generic[_Options]):
         """Each subject as it ends, with any error; unless `many`, that is raised."""
         for note in options.idle():
             logger.warning("%s", note)
-        work = partial(self._run_subject, options=options, many=many)
+        work = partial(self._run_subject, options, many)
         if options.scheduler:  # workers have a working folder of their own
             outcomes = on_cluster(options.scheduler, work, [*map(_portable, subjects)])
         else:
@@ -151,8 +154,13 @@ class FitFlow(Flow, Generic[_Options]):
                 self.last_generated_outputs[option] = str(files[usual])
         return len(files)
 
-    def _run_subject(self, subject: Subject, options: _Options, many: bool) -> bool:
-        """Fit one subject; False if that was done before."""
+    def _run_subject(
+        self, options: _Options, many: bool, subject: Subject, cores: int | None = None
+    ) -> bool:
+        """Fit one subject, by default on a worker's `cores`; False if done before."""
+        if cores and options.num_threads is None:
+            options = copy.copy(options)
+            options.num_threads = cores
         if subject.fault:
             raise FileNotFoundError(subject.fault)
         files, names, force = subject.files, subject.naming, self._force_overwrite

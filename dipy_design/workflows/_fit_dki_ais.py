@@ -93,6 +93,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
 
     command = "dipy_fit_dki_ais"
     cites = ("yan",)
+    _options_class = DkiAisOptions
     metric_names = DkiAisOptions.metric_names
     model_name = "AisDkiModel"
     pictured = ("md", "fa", "rgb", "mk", "ak", "rk")

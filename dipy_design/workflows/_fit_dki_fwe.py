@@ -132,6 +132,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
 
     command = "dipy_fit_dki_fwe"
     cites = ("collier",)
+    _options_class = DkiFweOptions
     metric_names = DkiFweOptions.metric_names
     model_name = "DkiFweModel"
     pictured = ("f", "md", "fa", "mk", "f_std", "p_value")

@@ -55,6 +55,7 @@ class FitHotFlow(FitFlow[HotOptions]):
 
     command = "dipy_fit_hot"
     cites = ("alipoor",)
+    _options_class = HotOptions
     metric_names = HotOptions.metric_names
     model_name = "HotModel"
     pictured = ("s0", "md", "ga")

@@ -100,6 +100,7 @@ class FitQtiIwllsFlow(FitFlow[QtiOptions]):
 
     command = "dipy_fit_qti_iwlls"
     cites = ("morez",)
+    _options_class = QtiOptions
     metric_names = QtiOptions.metric_names
     model_name = "IwllsQtiModel"
     pictured = ("md", "fa", "ufa", "mk_i", "mk_a", "op")

@@ -55,16 +55,37 @@ def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
         files = {name: _only(path) for name, path in inputs.items()}
         return [Subject(files, Path(out_dir))]
     images = _matches(inputs[first])
-    found = {
-        name: partners(images, _matches(inputs[name]))
-        for name in others
-        if is_pattern(inputs[name])
-    }
+    paired = pair_up(images, {name: inputs[name] for name in others})
     root, rest = _split(inputs[first])
     subjects = []
+    for match, (files, fault) in zip(images, paired, strict=True):
+        image = match.path
+        files = {first: str(image), **files}
+        folder = image.relative_to(root)
+        if _WILDCARD.search(Path(rest).name):
+            folder = folder.with_name(re.sub(r"(?i)\.nii(\.gz)?$", "", folder.name))
+        else:
+            folder = folder.parent
+        subjects.append(Subject(files, Path(out_dir, folder), fault))
+    if len({subject.out_dir for subject in subjects}) < len(subjects):
+        raise ValueError(
+            f"{inputs[first]} matches images that differ only in extension"
+        )
+    return subjects
+
+
+def pair_up(
+    images: list[Match], inputs: Mapping[str, File]
+) -> list[tuple[dict[str, str], str | None]]:
+    """For each image, its file of each input, and the fault if one is not certain."""
+    found = {
+        name: partners(images, _matches(path))
+        for name, path in inputs.items()
+        if is_pattern(path)
+    }
+    paired = []
     for k, image in enumerate(match.path for match in images):
-        files = {name: os.fspath(path) for name, path in inputs.items()}
-        files[first], fault = str(image), None
+        files, fault = {name: os.fspath(path) for name, path in inputs.items()}, None
         for name, candidates in found.items():
             own, certain = candidates[k]
             if certain:
@@ -77,17 +98,8 @@ def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
                 )
             else:
                 fault = f"no files of {inputs[name]} belong to {image}"
-        folder = image.relative_to(root)
-        if _WILDCARD.search(Path(rest).name):
-            folder = folder.with_name(re.sub(r"(?i)\.nii(\.gz)?$", "", folder.name))
-        else:
-            folder = folder.parent
-        subjects.append(Subject(files, Path(out_dir, folder), fault))
-    if len({subject.out_dir for subject in subjects}) < len(subjects):
-        raise ValueError(
-            f"{inputs[first]} matches images that differ only in extension"
-        )
-    return subjects
+        paired.append((files, fault))
+    return paired
 
 
 def placed(

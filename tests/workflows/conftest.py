@@ -29,10 +29,12 @@ def command(tmp_path, monkeypatch, capsys):
 
     def run(name, *words, out="out", status=0):
         try:
-            code = main(FLOWS[name], [*map(str, words), "--out_dir", out])
+            code = main(
+                FLOWS[name], [*map(str, words), *["--out_dir", out] * bool(out)]
+            )
         except SystemExit as stop:
             code = stop.code
-        result = Run(code, *capsys.readouterr(), Path(out))
+        result = Run(code, *capsys.readouterr(), Path(out or ""))
         assert code == status, result.err
         return result
 

@@ -1,6 +1,7 @@
 import subprocess
 import sys
-from importlib.metadata import entry_points
+import tomllib
+from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import pytest
@@ -18,9 +19,11 @@ def test_help_and_version(command, name):
     assert isinstance(flow, Workflow)
     IntrospectiveArgumentParser().add_workflow(flow)
     text = command(name, "--help").out
-    assert "out_dir" in text and "None)" not in text
+    assert ("--out_dir" in text or "output_dir" in text) and "None)" not in text
     assert dipy_design.__version__ in command(name, "--version").out
-    assert entry_points(group="console_scripts", name=name)
+    project = Path(__file__).parents[2] / "pyproject.toml"
+    target = tomllib.loads(project.read_text("utf-8"))["project"]["scripts"][name]
+    assert callable(EntryPoint(name, target, "console_scripts").load())
 
 
 def test_an_installed_command_fails_with_one_line(tmp_path):

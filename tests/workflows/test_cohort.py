@@ -155,9 +155,10 @@ def test_a_cluster_gives_the_same_maps_though_a_worker_dies(command):
 
         killer = threading.Thread(target=wait_until, args=[kill_if_busy])
         killer.start()
-        command(*words, "--scheduler", cluster.scheduler_address)
+        run = command(*words, "--scheduler", cluster.scheduler_address)
         killer.join()
-        assert killed
+        assert killed and run.err.count("is gone; another takes") == 1
+        assert "Traceback" not in run.err
     assert not running("out")
     for k, stem in np.ndindex(3, 2):
         maps = [
