@@ -8,7 +8,7 @@ import numpy as np
 
 from dipy_design.core._voxels import as_mask
 from dipy_design.io._files import PathLike, refusal
-from dipy_design.io._images import _read_onto
+from dipy_design.io._grids import read_onto
 from dipy_design.io._nifti import Nifti
 
 
@@ -29,7 +29,7 @@ def region_means(
     first = Nifti.open(status)
 
     def read(image: Nifti) -> np.ndarray:
-        return _read_onto(image, first.grid, first.affine)
+        return read_onto(image, first.grid, first.affine)
 
     image = Nifti.open(labels)
     names = _resampled(image, first) if resample else read(image)
@@ -56,7 +56,7 @@ def region_means(
 
 def _resampled(labels: Nifti, like: Nifti) -> np.ndarray:
     """The label at the centre of each voxel of another grid in the same space."""
-    values = _read_onto(labels, labels.grid, labels.affine)
+    values = read_onto(labels, labels.grid, labels.affine)
     matrix = np.linalg.solve(labels.affine, like.affine)
     centres = np.moveaxis(np.indices(like.grid), 0, -1)
     nearest = np.rint(nib.affines.apply_affine(matrix, centres)).astype(int)
