@@ -61,7 +61,8 @@ noisy = sims.add_noise(signal, 0.05, rng=0)
 fit = reconst.IwllsQtiModel(q3, limit_ufa=True).fit(noisy, grad_dev=field)
 print(
     f"CIWLLS3 at SNR 20: MKi is at least {fit.mk_i.min():.3f}, MKa at least "
-    f"{fit.mk_a.min():.3f}, and a limited µFA at most {fit.ufa.max():.3f}"
+    f"{fit.mk_a.min():.3f}, and a limited µFA at most {fit.ufa.max():.3f}; "
+    f"{np.mean(np.minimum(fit.mk_i, fit.mk_a) < -0.01):.1%} have one below -0.01"
 )
 
 # Spherical encoding has rank 3, and linear encoding rank 1.
