@@ -8,7 +8,7 @@ from linalg cimport (
     MAX_PACKED, MAX_PARAMS, aligned, cholesky, dot, invert, load_lanes,
     log_determinant, packed, store_lanes, symmetric_product, symmetric_products,
 )
-from simd cimport LANES, any_less, lane, lane_sum, splat, vec, vexp, vlog, vsqrt
+from simd cimport LANES, any_less, lane, lane_sum, splat, vec, vexp, vlog, vmax, vsqrt
 
 cdef enum:
     MAX_COMPARTMENTS = 4
@@ -77,16 +77,19 @@ def weighted_amplitudes(
 cdef class Annealer:
     """Each sample's inverse Fisher matrix, kept up to date as volumes move.
 
-    `theta` is (M, P). `owner` (P,) gives each parameter's compartment. `base`
+    `theta` is (M, P). `owner` and `degrees` (P,) give each parameter's compartment
+    and its power of b, which rises from 0 within a compartment. `base`
     (M, P (P + 1) / 2) is the information of the volumes that stay. `gradients`
     (M, K P) define the criterion, the mean of sum(g' inv(F) g); with K = 0 it is
     exp(-mean(log det F) / P). The volumes that move are `rows` (N, P) and
-    `offsets` (N, n_compartments).
+    `offsets` (N, n_compartments). As in `falling_exponents`, no signal rises again
+    from its lowest point.
     """
 
     cdef readonly double value
     cdef Py_ssize_t n_samples, n_blocks, n_params, n_gradients, n_compartments
     cdef int owner[MAX_PARAMS]
+    cdef int degrees[MAX_PARAMS]
     cdef Noise noise
     cdef object series, buffers
     cdef double[:, ::1] rows, offsets
@@ -101,8 +104,8 @@ cdef class Annealer:
     cdef vec* middle  # the inverse of Woodbury's 2 x 2 matrix for that move
 
     def __init__(
-        self, const double[:, :] theta, const int[::1] owner, const double[:, :] base,
-        const double[:, :] gradients, rows, offsets,
+        self, const double[:, :] theta, const int[::1] owner, const int[::1] degrees,
+        const double[:, :] base, const double[:, :] gradients, rows, offsets,
         double snr, double centre, const double[::1] series,
     ):
         cdef Py_ssize_t n = theta.shape[1], block, i
@@ -113,7 +116,7 @@ cdef class Annealer:
         self.n_compartments = self.offsets.shape[1]
         if (
             n > MAX_PARAMS or self.n_compartments > MAX_COMPARTMENTS
-            or owner.shape[0] != n or self.rows.shape[1] != n
+            or owner.shape[0] != n or degrees.shape[0] != n or self.rows.shape[1] != n
             or base.shape[0] != self.n_samples or base.shape[1] != packed(n)
             or gradients.shape[0] != self.n_samples or gradients.shape[1] % n
             or self.offsets.shape[0] != self.rows.shape[0]
@@ -121,7 +124,7 @@ cdef class Annealer:
         ):
             raise ValueError("the annealer's arrays do not agree in shape")
         for i in range(n):
-            self.owner[i] = owner[i]
+            self.owner[i], self.degrees[i] = owner[i], degrees[i]
         self.series = series
         self.noise = make_noise(snr, centre, series)
         self.n_blocks = (self.n_samples + LANES - 1) // LANES
@@ -158,15 +161,22 @@ cdef class Annealer:
         self, const double* row, const double* offset, vec* out
     ) noexcept nogil:
         cdef Py_ssize_t block, c, i, n = self.n_params
-        cdef vec total
+        cdef vec linear, square, slope
         for block in range(self.n_blocks):
             i = 0
             for c in range(self.n_compartments):
-                total = splat(offset[c])
-                while i < n and self.owner[i] == c:
-                    total += self.theta[block * n + i] * row[i]
+                out[c] = offset[c] + self.theta[block * n + i] * row[i]
+                linear, square = splat(0), splat(0)
+                i += 1
+                while i < n and self.degrees[i] == 1:
+                    linear += self.theta[block * n + i] * row[i]
                     i += 1
-                out[c] = total
+                while i < n and self.degrees[i] == 2:
+                    square += self.theta[block * n + i] * row[i]
+                    i += 1
+                slope = vmax(linear + 2.0 * square, splat(0))
+                out[c] += linear + square
+                out[c] -= slope * slope / (4.0 * vmax(square, splat(1e-12)))
             weigh(&self.noise, out, self.n_compartments)
             out += self.n_compartments
 

@@ -8,9 +8,10 @@ from dipy.core.gradients import gradient_table
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_shells
-from dipy_design.design import TissuePrior, named_scheme
+from dipy_design.design import named_scheme
 from dipy_design.io._images import load_scan
 from dipy_design.sims import add_noise
+from tests.tissue import tissue_for
 
 NAMES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")
 
@@ -58,7 +59,7 @@ def table_for(model):
 def simulated(model, count, snr=None, gtab=None, seed=0, **settings):
     """A table, signals with S0 = 100, and their tissue."""
     gtab = table_for(model) if gtab is None else gtab
-    prior = TissuePrior.builtin(model, n_samples=count, rng=seed, **settings)
+    prior = tissue_for(model, count, seed, **settings)
     signal = 100 * prior.signal(gtab)
     return (
         gtab,

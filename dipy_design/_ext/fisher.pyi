@@ -10,6 +10,7 @@ class Annealer:
         self,
         theta: np.ndarray,
         owner: np.ndarray,
+        degrees: np.ndarray,
         base: np.ndarray,
         gradients: np.ndarray,
         rows: np.ndarray,

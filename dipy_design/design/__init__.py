@@ -8,17 +8,25 @@ from dipy_design.design._optimize import optimize
 from dipy_design.design._ordering import acquisition_order
 from dipy_design.design._prior import TissuePrior
 from dipy_design.design._result import Design, ShellSummary, assess, score
+from dipy_design.design._scanner import Scanner
+from dipy_design.design._simulate import Accuracy, simulate
 from dipy_design.design._subset import shorten
+from dipy_design.design._sweep import BMaxChoice, Candidate, choose_b_max
 
 __all__ = [
+    "Accuracy",
+    "BMaxChoice",
+    "Candidate",
     "Design",
     "Evaluation",
     "KOptimalDesign",
+    "Scanner",
     "ShellSummary",
     "SignalDeviation",
     "TissuePrior",
     "acquisition_order",
     "assess",
+    "choose_b_max",
     "evaluate",
     "k_optimal",
     "named_scheme",
@@ -27,4 +35,5 @@ __all__ = [
     "score",
     "shorten",
     "signal_deviation",
+    "simulate",
 ]

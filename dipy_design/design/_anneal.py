@@ -19,19 +19,25 @@ _TARGET_ACCEPTANCE = 0.3
 
 
 class Chain:
-    """The compiled annealer, moving the volumes of `scheme` on top of `base`."""
+    """The compiled annealer, moving the volumes of `scheme` on top of `bases`.
 
-    def __init__(self, problem: Problem, scheme: Scheme, base: np.ndarray) -> None:
-        information = problem.information
-        self._model = information.model
+    It serves a problem of one goal.
+    """
+
+    def __init__(
+        self, problem: Problem, scheme: Scheme, bases: list[np.ndarray]
+    ) -> None:
+        information, (base,) = problem.information, bases
+        self._model, self._offsets = information.model, information.offsets
         row, column = np.tril_indices(self._model.n_params)
         self.kernel = Annealer(
             information.theta,
             self._model.owner,
+            self._model.degrees.astype(np.intc),
             base[:, row, column],
             problem.criterion.gradients.reshape(len(base), -1),
             self._model.rows(scheme),
-            self._model.offsets(scheme),
+            self._offsets(scheme),
             *information.noise,
         )
 
@@ -40,10 +46,7 @@ class Chain:
     ) -> np.ndarray:
         """Try to put each of `volumes` at its move; True where that was done."""
         rows = np.ascontiguousarray(self._model.rows(moves))
-        return (
-            self.kernel.sweep(volumes, rows, self._model.offsets(moves), limits)
-            < limits
-        )
+        return self.kernel.sweep(volumes, rows, self._offsets(moves), limits) < limits
 
     def temperatures(self, n_volumes: int, n_moves: int) -> Iterator[float]:
         """The schedule, one temperature for each sweep of the volumes.
@@ -71,7 +74,8 @@ def anneal(
     n = len(state)
     if not n:
         return start
-    chain = Chain(problem, state, problem.base + problem.information.of(start[held]))
+    base = problem.base[0] + problem.information.of(start[held])
+    chain = Chain(problem, state, [base])
     b, shapes = state.b, state.b_delta
     aimless = ~state.directions.any(axis=1, keepdims=True)
     axes = unit_vectors(state.directions + aimless * rng.standard_normal((n, 3)))

@@ -1,19 +1,23 @@
-"""A lower bound on the criterion of every scheme that a problem allows.
+"""An estimate of the lowest criterion that a problem allows.
 
 Take any design, with criterion H, sensitivity d(x) to a volume at x, and summed
 sensitivity d0 of the fixed volumes. By convexity no scheme of N more volumes has
 a criterion below ``H² / (d0 + N max d)``. The bound is tight when the design is
 the best one with fractional volumes, so that design is sought first.
+
+The maximum of d comes from a search. If that misses a peak, the result is too high,
+so it is an estimate of the bound and no proof.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import spiral_directions, unit_vectors
-from dipy_design.design._problem import Problem
-from dipy_design.signals._fisher import Volumes
+from dipy_design.design._problem import Problem, Slope
+from dipy_design.signals._fisher import Means, Volumes
 
 _GRID_B, _GRID_DIRECTIONS = 21, 250
 _ROUNDS, _STEPS = 5, 30
@@ -28,27 +32,23 @@ _CUSHION = 0.01
 
 def fractional_weights(
     problem: Problem,
-    volumes: Volumes,
+    volumes: Sequence[Volumes | Means],
     weights: np.ndarray,
     steps: int,
-    groups: np.ndarray | None = None,
-) -> tuple[np.ndarray, float, np.ndarray]:
+) -> tuple[np.ndarray, Slope]:
     """Improve weights by ``p <- p d^0.8``, with momentum.
 
-    If `groups` labels the volumes, each label has one weight, shared evenly.
-    Returns the weights, their criterion and its slope.
+    Returns the weights, and their criterion with its slope.
     """
-    labels = np.arange(len(weights)) if groups is None else groups
-    sizes = np.bincount(labels)
-    best: tuple[np.ndarray, float, np.ndarray] | None = None
+    best: tuple[np.ndarray, Slope] | None = None
     step, power, age = np.zeros(len(weights)), 0.8, 0
     for _ in range(steps):
         weights = weights * (problem.n_free / weights.sum())
-        value, forms = problem.slope(volumes, (weights / sizes)[labels])
-        if best is None or value < best[1]:
-            best, age = (weights, value, forms), age + 1
-            gain = np.bincount(labels, problem.sensitivity(volumes, forms)) / sizes
-            if not np.isfinite(value) or not gain.any():
+        slope = problem.slope(volumes, weights)
+        if best is None or slope.value < best[1].value:
+            best, age = (weights, slope), age + 1
+            gain = slope.of(volumes)
+            if not np.isfinite(slope.value) or not gain.any():
                 break
             pull = np.log(np.maximum(gain * problem.n_free / (gain @ weights), 1e-9))
         else:  # an overshoot: drop the momentum, or, if there was none, go slower
@@ -61,19 +61,17 @@ def fractional_weights(
 
 def lower_bound(problem: Problem, design: Scheme, rng: np.random.Generator) -> float:
     """The bound. `design`, the free volumes of a good scheme, seeds the search."""
-    problem, information = replace(problem, cushion=_CUSHION), problem.information
+    problem = replace(problem, cushion=_CUSHION)
     grid = problem.grid(_GRID_B, spiral_directions(_GRID_DIRECTIONS))[0]
-    pool = information.volumes(grid)
-    own = information.volumes(design)
+    pool = problem.volumes(grid)
+    own = problem.volumes(design)
     support = Scheme.join(design, problem.coarse_grid()[0])
     weights = np.where(np.arange(len(support)) < len(design), 1.0, 0.02)
     bound = 0.0
     for _ in range(_ROUNDS):
-        volumes = information.volumes(support)
-        weights, value, forms = fractional_weights(problem, volumes, weights, _STEPS)
-        compressed = information.compress(forms)
-        on_grid = information.contract(pool, compressed)
-        on_support = information.contract(volumes, compressed)
+        volumes = problem.volumes(support)
+        weights, slope = fractional_weights(problem, volumes, weights, _STEPS)
+        on_grid, on_support = slope.of(pool), slope.of(volumes)
         best = np.argsort(-on_grid)[: 4 * _N_PEAKS]
         starts = Scheme.join(
             grid[
@@ -81,11 +79,11 @@ def lower_bound(problem: Problem, design: Scheme, rng: np.random.Generator) -> f
             ],
             support[np.argsort(-on_support)[:40]],
         )
-        peaks, heights = _climb(problem, starts, compressed, rng)
-        highest = max(heights.max(), information.contract(own, compressed).max())
-        fixed = float(np.vdot(forms, problem.fixed_matrices))
+        peaks, heights = _climb(slope, starts, rng)
+        highest = max(heights.max(), slope.of(own).max())
+        fixed = slope.of_fixed
         ceiling = fixed + problem.n_free * highest
-        bound = max(bound, value**2 / ceiling)
+        bound = max(bound, slope.value**2 / ceiling)
         gap = 1 - (fixed + weights @ on_support) / ceiling
         if gap < _GAP:
             break
@@ -98,11 +96,11 @@ def lower_bound(problem: Problem, design: Scheme, rng: np.random.Generator) -> f
 
 
 def _climb(
-    problem: Problem, points: Scheme, forms: list[np.ndarray], rng: np.random.Generator
+    slope: Slope, points: Scheme, rng: np.random.Generator
 ) -> tuple[Scheme, np.ndarray]:
     """Move each point to a local maximum of the sensitivity, by pattern search."""
-    information, n = problem.information, len(points)
-    heights = information.contract(information.volumes(points), forms)
+    problem, n = slope.problem, len(points)
+    heights = slope.of(problem.volumes(points))
     b, axes = points.b, np.where(points.b[:, None] > 0, points.directions, [0, 0, 1.0])
     axes = np.where(axes.any(axis=1, keepdims=True), axes, [0, 0, 1.0])
     b_step = (problem.b_max - problem.b_min) / (_GRID_B - 1) / 2
@@ -115,7 +113,7 @@ def _climb(
         shifts = b_step * scale * np.array([0, 0, 0, 0, 1, -1])[:, None]
         trial_b = np.clip(b + shifts, problem.b_min, problem.b_max)
         trials = Scheme.of(trial_b.ravel(), trial_axes, np.tile(points.b_delta, 6))
-        found = information.contract(information.volumes(trials), forms).reshape(6, n)
+        found = slope.of(problem.volumes(trials)).reshape(6, n)
         pick = found.argmax(axis=0), np.arange(n)
         better = found[pick] > heights
         b = np.where(better, trial_b[pick], b)

@@ -7,11 +7,15 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
+from dipy_design.core._checks import positive
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.design._fits import FitReader
 from dipy_design.design._prior import TissuePrior, repair_floor, repaired
-from dipy_design.signals._base import SignalModel, is_diffusivity
+from dipy_design.design._problem import complete_matrices, singular
+from dipy_design.design._scanner import Scanner
+from dipy_design.design._study import Study
+from dipy_design.signals._base import is_diffusivity
 from dipy_design.signals._fisher import Information, invert
 from dipy_design.signals._registry import signal_model
 
@@ -46,6 +50,7 @@ def evaluate(
     *,
     metrics: Sequence[str] | None = None,
     noise: str = "rician",
+    scanner: Scanner | None = None,
 ) -> Evaluation:
     """Predict the standard deviation of each metric.
 
@@ -62,6 +67,8 @@ def evaluate(
         this tissue.
     noise : {"rician", "gaussian"}, optional
         The noise distribution.
+    scanner : Scanner, optional
+        With its echo times, `snr` holds at their first pair.
 
     Returns
     -------
@@ -73,21 +80,28 @@ def evaluate(
     ValueError
         If the protocol does not determine the model or a requested metric.
     """
-    scheme, model = Scheme.from_gtab(gtab), prior._signal
-    names = model.usable_metrics(scheme, metrics)
+    study = Study.of(prior, snr, noise=noise, scanner=scanner)
+    scheme = study.admit(gtab)
+    return evaluated(study, scheme, study.snr_for(scheme), metrics)
+
+
+def evaluated(
+    study: Study, scheme: Scheme, snr: float, metrics: Sequence[str] | None = None
+) -> Evaluation:
+    """`evaluate` for the first model of a study, at the scheme's own `snr`."""
+    names = study.model.usable_metrics(scheme, metrics)
+
+    def work(part: slice) -> np.ndarray:
+        return variances(study.information(study.prior, snr, part), scheme, names)
+
     with serial_blas():
-        theta = prior._samples(scheme.b_max)
-        parts = map_chunks(
-            lambda part: variances(model, theta[part], scheme, names, snr, noise),
-            len(theta),
-            _CHUNK,
-        )
+        parts = map_chunks(work, len(study.prior), _CHUNK)
     crlb = dict(zip(names, np.hstack(parts), strict=True))
     finite = {
         name: values for name, values in crlb.items() if np.isfinite(values).all()
     }
     if not finite:
-        raise singular(model)
+        raise singular(study.model)
     if metrics is not None and len(finite) < len(crlb):
         missing = ", ".join(sorted(set(crlb) - set(finite)))
         raise ValueError(f"{missing} has no gradient, and so no CRLB, in this tissue")
@@ -104,6 +118,7 @@ def precision_maps(
     metrics: Sequence[str] | None = None,
     noise: str = "rician",
     num_threads: int | None = None,
+    scanner: Scanner | None = None,
 ) -> dict[str, np.ndarray]:
     """Predict the standard deviation of each metric in each voxel of a fit.
 
@@ -128,6 +143,8 @@ def precision_maps(
         The noise distribution.
     num_threads : int, optional
         By default, all cores.
+    scanner : Scanner, optional
+        With its echo times, `snr` holds at their first pair.
 
     Returns
     -------
@@ -138,12 +155,17 @@ def precision_maps(
     scheme, reader = Scheme.from_gtab(gtab), FitReader(fit, mask)
     signal = signal_model(model or reader.model, order=reader.order, diso=reader.diso)
     names = signal.usable_metrics(scheme, metrics)
-    b_max, floor = max(scheme.b_max, signal.defaults.b_repair), repair_floor(reader.md)
+    b_max, floor = signal.defaults.b_repair, repair_floor(reader.md)
+    scanner = scanner or Scanner()
+    snr = positive("snr", snr) * scanner._signal(scanner._echo_time(scheme))
     maps = np.zeros((len(names), int(np.prod(reader.shape))))
 
     def work(part: slice) -> None:
         theta = repaired(signal, reader.tissue(part), b_max, floor)
-        found = variances(signal, theta, scheme, names, snr, noise)
+        information = Information(
+            signal, theta, snr, noise, b_falls=b_max, b0_scatter=scanner.b0_scatter
+        )
+        found = variances(information, scheme, names)
         maps[:, reader.index[part]] = np.sqrt(np.where(np.isfinite(found), found, 0))
 
     with serial_blas():
@@ -152,31 +174,13 @@ def precision_maps(
 
 
 def variances(
-    model: SignalModel,
-    theta: np.ndarray,
-    scheme: Scheme,
-    names: Sequence[str],
-    snr: float,
-    noise: str,
+    information: Information, scheme: Scheme, names: Sequence[str]
 ) -> np.ndarray:
     """CRLBs (n_metrics, M) in the table's unit; NaN where there is none."""
-    matrices = complete_matrices(Information(model, theta, snr, noise), scheme)
-    inverses = invert(matrices)[0]
+    model, theta = information.model, information.theta
+    inverses = invert(complete_matrices(information, scheme))[0]
     with np.errstate(invalid="ignore", divide="ignore"):
         gradients = np.stack([model.metric(name, theta)[1] for name in names], axis=1)
     found = np.sum(gradients @ inverses * gradients, axis=2)
     units = [scheme.unit**2 if is_diffusivity(name) else 1 for name in names]
     return (np.where(found > 0, found, np.nan) * units).T
-
-
-def complete_matrices(information: Information, scheme: Scheme) -> np.ndarray:
-    """Fisher matrices whose inverses are right for all that `scheme` determines."""
-    null = information.model.null_space(scheme)
-    return information.of(scheme) + information.noise[0] ** 2 * null @ null.T
-
-
-def singular(model: SignalModel) -> ValueError:
-    return ValueError(
-        f"the table does not determine {model.label} in this tissue: "
-        "its signal is lost in the noise, or its shells are too close together"
-    )

@@ -1,16 +1,19 @@
 """Tissue from any fit object, ours or DIPY's, recognised by its attributes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_design.core._scheme import b_unit
+from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
+from dipy_design.core._sphere import even_directions
 from dipy_design.core._status import Status
 from dipy_design.core._voxels import as_mask
 from dipy_design.signals import _qti as qti
 from dipy_design.signals import _tensors as tensors
+from dipy_design.signals._base import SignalModel, is_diffusivity
 from dipy_design.signals._hot import profile_mean
 from dipy_design.signals._tissue import Tissue
 
@@ -46,11 +49,28 @@ class FitReader:
         self._unit = b_unit(
             1 / np.median(md[self.index]) if gtab is None else gtab.bvals
         )
+        #: The table that was fitted, if the fit has it.
+        self.scheme = None if gtab is None else Scheme.from_gtab(gtab)
         #: MD of each usable voxel, in µm²/ms.
         self.md = md[self.index] / self._unit
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def undetermined(self) -> list[str]:
+        """The metrics of a QTI fit that its table did not determine."""
+        if self.model != "qti":
+            return []
+        signal, scheme = qti.Qti(), self.scheme
+        if scheme is None:
+            # DIPY's pseudo-inverse leaves 0 in all that linear encoding cannot see.
+            scheme = Scheme.of(np.repeat([0, 1, 2], 30), [even_directions(30)] * 3)
+            covariance = self._params[self.index[:1000], qti.C]
+            unseen = covariance @ signal.null_space(scheme)[qti.C]
+            if np.linalg.norm(unseen) >= 1e-4 * np.linalg.norm(covariance):
+                return []
+        determined = signal.determined_metrics(scheme)
+        return [name for name in signal.metrics if name not in determined]
 
     def tissue(self, which: np.ndarray | slice) -> Tissue:
         """Some of the usable voxels."""
@@ -65,6 +85,21 @@ class FitReader:
         if self._f is not None:
             tissue = replace(tissue, f=self._f[index])
         return tissue.scaled(1 / self._unit)
+
+
+def read_metrics(fit: Any, model: SignalModel, names: Sequence[str]) -> np.ndarray:
+    """The metrics (n_names, n) of a fit of n voxels in s/mm², as its maps hold them."""
+    found = np.zeros((len(names), len(_parameters(fit)[1])))
+    for row, name in zip(found, names, strict=True):
+        values = getattr(fit, name, None)
+        if values is None:  # DIPY's fits lack some, as a tensor of order 2 lacks FA
+            reader = FitReader(fit, None)
+            theta = model.from_tissue(reader.tissue(slice(None)))
+            unit = S_PER_MM2 if is_diffusivity(name) else 1
+            row[reader.index] = unit * model.metric(name, theta)[0]
+        else:
+            row[:] = values() if callable(values) else values
+    return np.nan_to_num(found, posinf=0, neginf=0)
 
 
 def _parameters(fit: Any) -> tuple[str, np.ndarray]:

@@ -1,14 +1,22 @@
-"""Published schemes, and the conventional scheme that a design is compared with."""
+"""Published protocols, built from their shells."""
+
+import re
+from collections.abc import Iterable
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import choice
-from dipy_design.core._scheme import SHAPES, Scheme
+from dipy_design.core._scheme import S_PER_MM2, SHAPES, Scheme
 from dipy_design.core._sphere import even_directions, even_shells, spiral_directions
-from dipy_design.design._shells import whole_counts
-from dipy_design.signals._base import SignalModel
 
+#: The count at each b (s/mm²). That of b=0 differs a little between vendors.
+_STUDIES = {
+    "UK_Biobank": {0: 5, 1000: 50, 2000: 50},
+    "ABCD": {0: 7, 500: 6, 1000: 15, 2000: 15, 3000: 60},
+    "HCP": {0: 18, 1000: 90, 2000: 90, 3000: 90},
+    "HCP_Lifespan": {0: 14, 1500: 93, 3000: 92},
+    "ADNI3": {0: 13, 500: 6, 1000: 48, 2000: 60},
+}
 #: Morez et al. 2023, table 2: for each shape, the count at each b (ms/µm²).
 _MOREZ = {
     "Q1": {
@@ -23,54 +31,48 @@ _MOREZ = {
         "LTE": {0.1: 9, 0.8: 50, 2.0: 15},
     },
 }
-NAMES = ("T", *_MOREZ)
+NAMES = (*_STUDIES, "T", *_MOREZ)
+_SPELLINGS = {name.replace("_", "").lower(): name for name in NAMES} | {
+    "ukb": "UK_Biobank"
+}
 
 
 def named_scheme(name: str) -> GradientTable:
-    """A published scheme, with directions of our own by electrostatic repulsion.
+    """A published protocol, with directions of our own by electrostatic repulsion.
 
     Parameters
     ----------
-    name : {"T", "Q1", "Q2", "Q3"}
-        Poot's traditional DKI scheme: 10 of b=0 and the same 30 directions at
-        500, 1000, ..., 2500 s/mm². Or one of Morez's QTI schemes of 120 volumes:
-        naive, optimised for the determinant, or optimised for the metrics.
+    name : str
+        "UK_Biobank" (or "UKB"), "ABCD", "HCP", "HCP_Lifespan" or "ADNI3": the shells
+        of that study, for ADNI3 of its advanced protocol. "T": Poot's traditional
+        DKI scheme, with 10 of b=0 and the same 30 directions at 500, 1000, ...,
+        2500 s/mm². "Q1", "Q2" or "Q3": Morez's QTI schemes of 120 volumes, which are
+        naive, optimised for the determinant, and optimised for the metrics. Case,
+        spaces, hyphens and underscores do not matter.
 
     Returns
     -------
     GradientTable
-        In s/mm²; with b-tensors for the QTI schemes.
+        In s/mm², shell by shell; with b-tensors for the QTI schemes.
     """
-    name = choice("scheme", name, NAMES)
-    if name == "T":
-        return _traditional(160, 2.5, 5).to_gtab()
-    return _shelled(_morez(name)).to_gtab()
+    known = published_name(name)
+    if known is None:
+        raise ValueError(f"unknown scheme {name!r}; choose from {', '.join(NAMES)}")
+    if known == "T":
+        shells = (Scheme.of(k / 2, even_directions(30)) for k in range(1, 6))
+        return Scheme.join(Scheme.of(0, np.zeros((10, 3))), *shells).to_gtab()
+    if known in _MOREZ:
+        return shelled(morez_shells(known)).to_gtab()
+    return shelled((b * S_PER_MM2, 1, n) for b, n in _STUDIES[known].items()).to_gtab()
 
 
-def conventional(
-    model: SignalModel, n_volumes: int, b_max: float, shapes: tuple[float, ...]
-) -> tuple[Scheme, str]:
-    """What a user might run instead, with its description; it may be unusable."""
-    if len(shapes) > 1:
-        rows = _morez("Q1")
-        rows = (
-            rows[np.isin(rows[:, 1], shapes)] if set(shapes) <= {1, 0, -0.5} else rows
-        )
-        rows[:, 0] *= b_max / 2
-        rows[:, 2] = whole_counts(rows[:, 2], n_volumes)
-        return _shelled(rows[rows[:, 2] > 0]), "Morez's Q1, scaled"
-    fewest = model.n_b_values - 1
-    most = 1 if fewest == 1 else 5
-    n_shells = int(np.clip(n_volumes * 15 // 16 // model.n_axes, fewest, most))
-    scheme = _traditional(n_volumes, b_max, n_shells)
-    if model.null_space(scheme).size:  # too short to repeat the same directions
-        rows = np.array([[b, 1, len(volumes)] for b, _, volumes in scheme.shells()])
-        scheme = _shelled(rows)
-    shells = "one shell" if n_shells == 1 else f"{n_shells} evenly spaced shells"
-    return scheme, f"1 in 16 at b=0, and {shells}"
+def published_name(name: object) -> str | None:
+    """The one of NAMES that `name` spells, if any."""
+    return _SPELLINGS.get(re.sub("[ _-]", "", str(name)).lower())
 
 
-def _morez(name: str) -> np.ndarray:
+def morez_shells(name: str) -> np.ndarray:
+    """Rows of b, b_delta and count."""
     return np.array(
         [
             [b, SHAPES[shape], count]
@@ -80,19 +82,9 @@ def _morez(name: str) -> np.ndarray:
     )
 
 
-def _traditional(n_volumes: int, b_max: float, n_shells: int) -> Scheme:
-    n_b0 = max(1, round(n_volumes / 16))
-    counts = whole_counts(np.ones(n_shells), n_volumes - n_b0)[::-1]
-    axes = even_directions(int(counts.max()))
-    shells = [
-        Scheme.of(b_max * (k + 1) / n_shells, axes[:count])
-        for k, count in enumerate(counts)
-    ]
-    return Scheme.join(Scheme.of(0, np.zeros((n_b0, 3))), *shells)
-
-
-def _shelled(rows: np.ndarray) -> Scheme:
-    """A scheme from rows of b, b_delta and count."""
+def shelled(shells: Iterable[Iterable[float]]) -> Scheme:
+    """A scheme from rows of b (ms/µm²), b_delta and count."""
+    rows = np.array(list(shells), dtype=float)
     aimed = (rows[:, 0] > 0) & (rows[:, 1] != 0)
     counts = rows[:, 2].astype(int)
     spread = iter(even_shells(counts[aimed].tolist(), np.random.default_rng(0)))

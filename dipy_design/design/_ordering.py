@@ -9,13 +9,16 @@ from dipy_design.core._scheme import Scheme
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _ACROSS_SHELLS = 0.25
+#: Reports give the highest mean b of this many volumes in a row.
+RUN = 5
 
 
 def acquisition_order(gtab: GradientTable) -> GradientTable:
     """Order a table for the scanner.
 
     A b=0 comes first and the others are spread through the scan. Shells are
-    interleaved, which spreads the gradients' heat and any drift. Each volume
+    interleaved, which spreads the gradients' heat and any drift: over any n volumes
+    in a row, the mean of b is at most the table's mean plus ``b_max / n``. Each volume
     takes the direction farthest from those before it, so a scan that is cut
     short is still even. Signs are flipped until each shell covers the whole
     sphere, as eddy-current correction needs.
@@ -48,16 +51,33 @@ def ordered(scheme: Scheme) -> Scheme:
 
     sizes = np.bincount(labels)
     crowding, order = np.zeros(len(scheme)), []
-    for shell in labels[np.argsort(times, kind="stable")]:
-        members = shells[shell].volumes
+    due = labels[np.argsort(times, kind="stable")].tolist()
+    # The sum of b so far may lead or lag its mean, within a band as wide as b's range.
+    # A volume on the other side of the mean always keeps it there.
+    excess, lead = scheme.b - scheme.b.mean(), 0.0
+    while due:
+        after = lead + excess
+        allowed = (excess.min() - 1e-9 <= after) & (after <= excess.max() + 1e-9)
+        allowed &= np.isfinite(crowding)
+        open_shells = set(labels[allowed].tolist())
+        shell = next(shell for shell in due if shell in open_shells)
+        members = np.flatnonzero(allowed & (labels == shell))
         chosen = members[np.argmin(crowding[members])]
+        due.remove(shell)
         order.append(chosen)
+        lead = after[chosen]
         if scheme.weighted[chosen] and scheme.b_delta[chosen] != 0:
             cosine = np.abs(directions @ directions[chosen])
             share = (labels == shell) / sizes[shell] + _ACROSS_SHELLS / len(scheme)
             crowding += share / (1.01 - cosine**2)
         crowding[chosen] = np.inf
     return replace(scheme, directions=directions + 0.0)[np.array(order)]
+
+
+def peak_mean_b(b: np.ndarray, n: int = RUN) -> float:
+    """The highest mean of `b` over `n` volumes in a row: the gradients' worst load."""
+    n = min(n, len(b))
+    return float(np.convolve(b, np.ones(n), "valid").max() / n)
 
 
 def _polarity(axes: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,8 +20,10 @@ from dipy_design.design._plausible import plausible
 from dipy_design.signals._base import SignalModel, is_diffusivity
 from dipy_design.signals._dki_fwe import DkiFwe
 from dipy_design.signals._dti import fractional_anisotropy, mean_diffusivity
+from dipy_design.signals._fisher import falling_exponents
 from dipy_design.signals._registry import signal_model
 from dipy_design.signals._tissue import Tissue
+from dipy_design.sims._compartments import Compartments
 from dipy_design.sims._tissue import builtin_tissue, tissue_name
 
 MAX_SAMPLES = 100_000
@@ -29,6 +32,11 @@ _FLOOR = 1 / 3
 _WHITE_FA, _GREY_FA = 0.4, 0.25
 #: Voxels on which a pilot's medians are taken, however few samples are drawn.
 _LEAST_SCREENED = 10_000
+#: A pilot's tissue serves up to this multiple of the highest b that was fitted.
+_PILOT_REACH = 1.1
+#: Built-in tissue is repaired up to this multiple of b_max. The repair looks along 600
+#: axes, and the kurtosis of a coherent tract can peak between them.
+_MARGIN = 1.02
 
 
 class TissuePrior:
@@ -38,7 +46,12 @@ class TissuePrior:
     random, so that no fibre direction is favoured, and repaired as in Poot et
     al. 2010, section III-C: eigenvalues are raised to 0.33e-3 mm²/s (or 0.4 of
     the median MD, if that is lower), and kurtosis is scaled down until the
-    signal falls up to `b_max`.
+    signal falls up to `b_max`. A prior never changes after that, so every
+    protocol is scored on the same tissue.
+
+    Those repaired parameters give :meth:`signal`, :meth:`metric` and every CRLB.
+    Built-in tissue also keeps the compartments that it was made from, which give
+    :meth:`true_signal` and :meth:`true_metric`.
 
     Attributes
     ----------
@@ -48,10 +61,23 @@ class TissuePrior:
         Where the samples came from.
     """
 
+    # A prior of format version 1 was stored without these.
+    _compartments: Compartments | None = None
+    _b_fitted: float = np.inf
+
     def __init__(
-        self, signal: SignalModel, theta: np.ndarray, b_repair: float, description: str
+        self,
+        signal: SignalModel,
+        theta: np.ndarray,
+        b_repair: float,
+        description: str,
+        *,
+        compartments: Compartments | None = None,
+        b_fitted: float = np.inf,
     ) -> None:
-        self._signal, self._theta, self._b_repair = signal, theta, b_repair
+        self._signal, self._theta, self._b_repair = signal, np.array(theta), b_repair
+        self._theta.setflags(write=False)
+        self._compartments, self._b_fitted = compartments, b_fitted
         self.model = signal.name
         self.description = description
 
@@ -79,8 +105,9 @@ class TissuePrior:
         n_samples : int, optional
             How many samples to draw.
         b_max : float, optional
-            The signal falls up to this b, in s/mm²: by default 3000, or 2000 for
-            QTI and DKI-FWE. A design with a higher b repairs them again.
+            The model's signal falls up to this b, in s/mm²: by default 3000, or
+            2000 for QTI and DKI-FWE. Beyond it, a signal that would rise again
+            stays at its lowest.
         f_range : (float, float), optional
             For "dki_fwe", the free-water fraction is uniform over this range.
         diso : float, optional
@@ -97,9 +124,17 @@ class TissuePrior:
         signal, name = signal_model(model, order=order, diso=diso), tissue_name(tissue)
         random = generator(rng)
         with serial_blas():
-            samples = builtin_tissue(name, _sample_count(n_samples), random)
-        description = f"built-in {name.replace('_', ' ')}"
-        return cls._prepare(signal, samples, b_max, f_range, random, description)
+            samples, parts = builtin_tissue(name, _sample_count(n_samples), random)
+        theta, b_repair, rotations = _prepare(
+            signal, samples, b_max, f_range, random, _MARGIN
+        )
+        return cls(
+            signal,
+            theta,
+            b_repair,
+            f"built-in {name.replace('_', ' ')}",
+            compartments=parts and parts.rotated(rotations),
+        )
 
     @classmethod
     def from_fit(
@@ -128,6 +163,9 @@ class TissuePrior:
 
         The medians are those of the mask, so to design for an unusual tissue,
         such as a lesion, give a mask of that tissue.
+
+        A fit tells nothing of b-values beyond its own. A table that passes
+        :attr:`b_served` is still scored, with a warning.
 
         Parameters
         ----------
@@ -160,6 +198,12 @@ class TissuePrior:
         Returns
         -------
         TissuePrior
+
+        Raises
+        ------
+        ValueError
+            If the fit's table did not determine the model's metrics, as linear
+            encoding does not determine µFA.
         """
         reader, name, random = FitReader(fit, mask), tissue_name(tissue), generator(rng)
         signal = signal_model(
@@ -167,6 +211,13 @@ class TissuePrior:
             order=reader.order if order is None else order,
             diso=reader.diso if diso is None else diso,
         )
+        missing = [one for one in reader.undetermined() if one in signal.metrics]
+        if missing:
+            raise ValueError(
+                f"the pilot's table did not determine {', '.join(missing)}, so it "
+                f"cannot give a {signal.label} prior; fit a scan with two b-tensor "
+                'shapes, or take the model "dki" or built-in tissue'
+            )
         n_samples = _sample_count(n_samples)
         n_screened = max(100 * n_samples, _LEAST_SCREENED)
         pool = reader.tissue(random.permutation(len(reader))[:n_screened])
@@ -198,28 +249,9 @@ class TissuePrior:
             f"{size} voxels of a pilot ({name.replace('_', ' ')}; "
             f"{1 - share:.0%} of the mask left out as implausible)"
         )
-        return cls._prepare(signal, samples, b_max, f_range, random, description)
-
-    @classmethod
-    def _prepare(
-        cls,
-        signal: SignalModel,
-        tissue: Tissue,
-        b_max: float | None,
-        f_range: tuple[float, float],
-        rng: np.random.Generator,
-        description: str,
-    ) -> TissuePrior:
-        rotations = random_rotations(len(tissue), rng)
-        if isinstance(signal, DkiFwe) and tissue.f is None:
-            check_f_range(f_range)
-            tissue = replace(tissue, f=rng.uniform(*f_range, len(tissue)))
-        b_repair = signal.defaults.b_repair
-        if b_max is not None:
-            b_repair = positive("b_max", b_max) * b_unit(b_max)
-        with serial_blas():
-            theta = signal.rotate(repaired(signal, tissue, b_repair), rotations)
-        return cls(signal, theta, b_repair, description)
+        theta, b_repair, _ = _prepare(signal, samples, b_max, f_range, random)
+        b_fitted = np.inf if reader.scheme is None else reader.scheme.b_max
+        return cls(signal, theta, b_repair, description, b_fitted=b_fitted)
 
     def __len__(self) -> int:
         return len(self._theta)
@@ -227,29 +259,34 @@ class TissuePrior:
     def __repr__(self) -> str:
         return f"<TissuePrior: {len(self)} {self.model} samples, {self.description}>"
 
+    @property
+    def b_served(self) -> float:
+        """The highest b, in s/mm², of which the tissue can tell.
+
+        It is a tenth above a pilot's highest. It is infinite for built-in tissue,
+        and for a fit that does not keep its table, as DIPY's QTI fit does not.
+        """
+        return round(_PILOT_REACH * self._b_fitted / S_PER_MM2, 6)
+
     def metric(self, name: str, gtab: GradientTable | None = None) -> np.ndarray:
-        """The true value of a metric in each sample.
+        """A metric of each sample's model parameters: the truth behind `signal`.
 
         Parameters
         ----------
         name : str
             One of the model's metrics.
         gtab : GradientTable, optional
-            Give the truth behind ``signal(gtab)``. It differs only if the table
-            goes beyond the prior's `b_max`, where kurtosis is repaired again.
+            It has no effect, since the tissue is the same for every table.
 
         Returns
         -------
         ndarray (n_samples,)
             Diffusivities are in mm²/s.
         """
-        (name,) = self._signal.metric_names([name])
-        b_max = 0.0 if gtab is None else Scheme.from_gtab(gtab).b_max
-        values = self._signal.metric(name, self._samples(b_max))[0]
-        return values * S_PER_MM2 if is_diffusivity(name) else values
+        return self._metric(name, self._theta)
 
     def signal(self, gtab: GradientTable) -> np.ndarray:
-        """The noise-free signal of each sample, as :func:`evaluate` takes it.
+        """The model's noise-free signal in each sample, as :func:`evaluate` takes it.
 
         Parameters
         ----------
@@ -261,13 +298,109 @@ class TissuePrior:
         ndarray (n_samples, N)
             With S0 = 1.
         """
-        return self._signal.predict(self._samples(Scheme.from_gtab(gtab).b_max), gtab)
+        scheme = Scheme.from_gtab(gtab)
+        self._signal.check_shapes(scheme)
+        self._warn_beyond(scheme.b_max)
+        return self._model_signal(scheme)
 
-    def _samples(self, b_max: float) -> np.ndarray:
-        """Parameters whose signal falls up to `b_max` (ms/µm²)."""
-        if b_max <= self._b_repair * 1.01:
-            return self._theta
-        return self._signal.repair(self._theta, b_max, 0.0)
+    def true_metric(self, name: str) -> np.ndarray:
+        """A metric of each sample's compartments: the truth behind `true_signal`.
+
+        Kurtosis is that at b = 0, which a fit up to a finite b underestimates.
+        Without compartments, as from a pilot, this is :meth:`metric`.
+
+        Parameters
+        ----------
+        name : str
+            One of the model's metrics.
+
+        Returns
+        -------
+        ndarray (n_samples,)
+            Diffusivities are in mm²/s.
+        """
+        return self._true_metrics([name])[0]
+
+    def true_signal(self, gtab: GradientTable) -> np.ndarray:
+        """The noise-free signal of each sample's Gaussian compartments.
+
+        It holds at any b-tensor, and no model fits it exactly. Without
+        compartments, as from a pilot, this is :meth:`signal`.
+
+        Parameters
+        ----------
+        gtab : GradientTable
+            N volumes.
+
+        Returns
+        -------
+        ndarray (n_samples, N)
+            With S0 = 1.
+        """
+        if self._compartments is None:
+            return self.signal(gtab)
+        return self._true_signal(Scheme.from_gtab(gtab))
+
+    def _true_metrics(self, names: Sequence[str]) -> np.ndarray:
+        theta = self._theta
+        with serial_blas(), np.errstate(invalid="ignore"):
+            if self._compartments is not None:
+                tissue = replace(self._compartments.moments(), f=self._water())
+                theta = self._signal.from_tissue(tissue)
+            return np.array([self._metric(name, theta) for name in names])
+
+    def _model_signal(self, scheme: Scheme) -> np.ndarray:
+        exponents = falling_exponents(self._signal, self._theta, scheme, self._b_repair)
+        return np.exp(exponents).sum(axis=0)
+
+    def _true_signal(self, scheme: Scheme) -> np.ndarray:
+        if self._compartments is None:
+            return self._model_signal(scheme)
+        with serial_blas():
+            tissue, f = self._compartments.signal(scheme), self._water()
+        if f is None:
+            return tissue
+        water = np.exp(self._signal.offsets(scheme)[:, -1])
+        return (1 - f[:, None]) * tissue + f[:, None] * water
+
+    def _metric(self, name: str, theta: np.ndarray) -> np.ndarray:
+        (name,) = self._signal.metric_names([name])
+        values = self._signal.metric(name, theta)[0]
+        return values * S_PER_MM2 if is_diffusivity(name) else values
+
+    def _water(self) -> np.ndarray | None:
+        """The fraction of free water beside the compartments, if the model has it."""
+        return self.metric("f") if isinstance(self._signal, DkiFwe) else None
+
+    def _warn_beyond(self, b_max: float) -> None:
+        if b_max / S_PER_MM2 > self.b_served + 1e-3:
+            warnings.warn(
+                f"the pilot was fitted up to b = {self._b_fitted / S_PER_MM2:.0f} "
+                f"s/mm², so its tissue above {self.b_served:.0f} is extrapolated; "
+                "lower b_max, or use built-in tissue",
+                stacklevel=3,
+            )
+
+
+def _prepare(
+    signal: SignalModel,
+    tissue: Tissue,
+    b_max: float | None,
+    f_range: tuple[float, float],
+    rng: np.random.Generator,
+    margin: float = 1.0,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Repaired and turned parameters, the b of the repair, and the rotations."""
+    rotations = random_rotations(len(tissue), rng)
+    if isinstance(signal, DkiFwe) and tissue.f is None:
+        check_f_range(f_range)
+        tissue = replace(tissue, f=rng.uniform(*f_range, len(tissue)))
+    b_repair = signal.defaults.b_repair
+    if b_max is not None:
+        b_repair = positive("b_max", b_max) * b_unit(b_max)
+    with serial_blas():
+        theta = signal.rotate(repaired(signal, tissue, margin * b_repair), rotations)
+    return theta, b_repair, rotations
 
 
 def repaired(

@@ -1,6 +1,7 @@
 """A scheme with its scores."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,17 +12,12 @@ from dipy_design.core._checks import Seed, generator
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._threads import serial_blas
 from dipy_design.design._bound import lower_bound
-from dipy_design.design._criteria import make_criterion
-from dipy_design.design._evaluate import (
-    Evaluation,
-    complete_matrices,
-    evaluate,
-    singular,
-)
-from dipy_design.design._named import conventional
+from dipy_design.design._conventional import conventional
+from dipy_design.design._evaluate import Evaluation, evaluated
 from dipy_design.design._prior import TissuePrior
 from dipy_design.design._problem import Problem
-from dipy_design.signals._fisher import Information
+from dipy_design.design._scanner import Scanner
+from dipy_design.design._study import Study, in_s_per_mm2
 
 
 class ShellSummary(NamedTuple):
@@ -46,17 +42,28 @@ class Design:
         The criterion, with diffusivities in µm²/ms. It falls as 1 / n_volumes;
         the determinant is given as ``exp(-mean(log det F) / n_parameters)``.
     bound : float
-        No scheme of the same length, b range, shapes and fixed volumes has a
-        lower value on these tissue samples, whatever its shells.
+        The estimated optimum: the lowest value that a scheme of the same length,
+        range of b, shapes, fixed volumes and echo time could have on these tissue
+        samples. It is a bound from convexity, but a search finds the maximum in it.
     std : Evaluation
         Each metric's predicted standard deviation.
     conventional : Design or None
-        A conventional scheme of the same length and b_max, if there is one that
-        determines the model. It ignores `b_min` and fixed volumes, so it can be
-        the better one; its efficiency is then at most 1, against the same bound.
-        Its own `conventional` is None.
+        The best ordinary protocol of the same length and b_max, if one determines
+        the model. It ignores `b_min` and fixed volumes, so it can be the better
+        one, and its efficiency against the same bound can then pass 1. Its own
+        `conventional` is None.
     description : str
         A few words on the scheme's origin.
+    snr : float or None
+        S0 / sigma at this protocol's echo time.
+    echo_time : float or None
+        In ms, if the scanner has echo times.
+    minutes : float or None
+        The time that the volumes take, if the scanner has a `tr`.
+    models : mapping of str to Design, or None
+        For a protocol that several models share, each one's part: the volumes to
+        which it is fitted, its own criterion, and its efficiency against a protocol
+        of the same length and echo time that is made for it alone.
     """
 
     gtab: GradientTable
@@ -66,10 +73,14 @@ class Design:
     std: Evaluation
     conventional: "Design | None" = None
     description: str = ""
+    snr: float | None = None
+    echo_time: float | None = None
+    minutes: float | None = None
+    models: "Mapping[str, Design] | None" = None
 
     @property
     def efficiency(self) -> float:
-        """The share of the proven optimum, ``bound / value``."""
+        """The share of the estimated optimum, ``bound / value``."""
         return self.bound / self.value
 
     @property
@@ -101,11 +112,12 @@ def assess(
     criterion: str = "metrics",
     noise: str = "rician",
     rng: Seed = 0,
+    scanner: Scanner | None = None,
 ) -> Design:
     """Score an existing protocol against the optimum and a conventional scheme.
 
     The optimum has the same length, b from 0 to the same b_max, and the same
-    b-tensor shapes.
+    b-tensor shapes and echo time.
 
     Parameters
     ----------
@@ -113,19 +125,15 @@ def assess(
         The protocol.
     prior : TissuePrior
         The tissue, which also sets the signal model.
-    snr, metrics, criterion, noise, rng : optional
+    snr, metrics, criterion, noise, rng, scanner : optional
         As in :func:`optimize`.
 
     Returns
     -------
     Design
     """
-    scheme = replace(Scheme.from_gtab(gtab), unit=S_PER_MM2)
-    with serial_blas():
-        problem = problem_like(scheme, prior, snr, metrics, criterion, noise)
-        exact_value(problem, scheme)
-        bound = lower_bound(problem, scheme, generator(rng))
-        return scored(problem, scheme, bound, prior, noise, "given")
+    study = Study.of(prior, snr, metrics, criterion, noise, scanner)
+    return assessed(study, in_s_per_mm2(study.admit(gtab)), rng)
 
 
 def score(
@@ -136,6 +144,7 @@ def score(
     metrics: Sequence[str] | None = None,
     criterion: str = "metrics",
     noise: str = "rician",
+    scanner: Scanner | None = None,
 ) -> float:
     """A protocol's criterion: the `value` of :func:`assess`, without its search.
 
@@ -145,7 +154,7 @@ def score(
         The protocol.
     prior : TissuePrior
         The tissue, which also sets the signal model.
-    snr, metrics, criterion, noise : optional
+    snr, metrics, criterion, noise, scanner : optional
         As in :func:`optimize`.
 
     Returns
@@ -153,76 +162,53 @@ def score(
     float
         Lower is better. The ratio of two is a ratio of scan times.
     """
-    scheme = Scheme.from_gtab(gtab)
+    study = Study.of(prior, snr, metrics, criterion, noise, scanner)
     with serial_blas():
-        problem = problem_like(scheme, prior, snr, metrics, criterion, noise)
-        return exact_value(problem, scheme)
+        return study.value(study.admit(gtab))
 
 
-def problem_like(
-    scheme: Scheme,
-    prior: TissuePrior,
-    snr: float,
-    metrics: Sequence[str] | None,
-    criterion: str,
-    noise: str,
-) -> Problem:
-    """The problem of which `scheme` is one answer."""
-    prior._signal.check(scheme)
-    theta = prior._samples(scheme.b_max)
-    shapes = np.unique(scheme.shape_levels()[scheme.weighted].round(2))[::-1]
-    return Problem(
-        Information(prior._signal, theta, snr, noise),
-        make_criterion(criterion, metrics, prior._signal, theta),
-        fixed=scheme[:0],
-        n_free=len(scheme),
-        b_min=0.0,
-        b_max=scheme.b_max,
-        shapes=tuple(shapes.tolist()),
-    )
-
-
-def exact_value(problem: Problem, scheme: Scheme) -> float:
-    """The criterion of a whole scheme, which must determine all that it needs."""
-    model, criterion = problem.information.model, problem.criterion
-    model.usable_metrics(scheme, criterion.metrics or None)
-    if not criterion.metrics and model.null_space(scheme).size:
-        raise ValueError(
-            f"the {criterion.name} needs every parameter, and the table does not "
-            "determine them all; use linear and planar shapes, or name metrics"
-        )
-    value = criterion.value(complete_matrices(problem.information, scheme))
-    if not np.isfinite(value):
-        raise singular(model)
-    return value
+def assessed(study: Study, scheme: Scheme, rng: Seed) -> Design:
+    """`assess` for a study."""
+    with serial_blas():
+        problem = study.problem_like(scheme)
+        problem.exact_value(scheme)
+        bound = lower_bound(problem, scheme, generator(rng))
+        return scored(study, problem, scheme, bound, "given")
 
 
 def scored(
-    problem: Problem,
-    scheme: Scheme,
-    bound: float,
-    prior: TissuePrior,
-    noise: str,
-    description: str,
+    study: Study, problem: Problem, scheme: Scheme, bound: float, description: str
 ) -> Design:
-    """The result for a whole scheme."""
-    model, snr = problem.information.model, problem.information.noise[0]
-
-    def describe(scheme: Scheme, description: str) -> Design:
-        value = exact_value(problem, scheme)
-        gtab = scheme.to_gtab(btens=len(model.defaults.shapes) > 1)
-        std = evaluate(gtab, prior, snr, noise=noise)
-        # Rounding can put the bound a hair above an optimum's value, and the
-        # conventional scheme can pass it by ignoring the problem's limits.
-        least = min(bound, value)
-        return Design(
-            gtab, problem.criterion.name, value, least, std, None, description
+    """The result for a whole scheme, beside the conventional one."""
+    result = described(study, scheme, bound, description)
+    if result.efficiency > 1 + 1e-6:
+        warnings.warn(
+            f"the efficiency is {result.efficiency:.4f}, above 1: the search for the "
+            "optimum fell short of this protocol",
+            stacklevel=2,
         )
-
-    result = describe(scheme, description)
     b_max = max(problem.b_max, scheme.b_max)
-    try:
-        other = describe(*conventional(model, len(scheme), b_max, problem.shapes))
-    except ValueError:  # at this length, it does not determine the model
+    other = conventional(study, len(scheme), b_max, problem.shapes)
+    if other is None:
         return result
-    return replace(result, conventional=other)
+    return replace(result, conventional=described(study, other[0], bound, other[1]))
+
+
+def described(
+    study: Study, scheme: Scheme, bound: float, description: str, k: int | None = None
+) -> Design:
+    """The figures of a whole scheme; with `k`, of that model's part of it."""
+    snr = study.snr_for(scheme)
+    goal, alone = study.goals(snr)[k or 0], study.alone(k or 0)
+    shown = scheme if k is None else goal.part(scheme)
+    return Design(
+        shown.to_gtab(btens=len(goal.model.defaults.shapes) > 1),
+        study.label if k is None else goal.criterion.name,
+        study.value(scheme) if k is None else goal.value(scheme),
+        float(bound),
+        evaluated(alone, goal.part(scheme), snr),
+        description=description,
+        snr=snr,
+        echo_time=study.scanner._echo_time(scheme),
+        minutes=study.scanner._minutes(scheme),
+    )

@@ -11,7 +11,8 @@ import numpy as np
 from dipy_design.core._scheme import B0_THRESHOLD, Scheme
 from dipy_design.core._sphere import even_directions
 from dipy_design.design._bound import fractional_weights
-from dipy_design.design._problem import Problem
+from dipy_design.design._problem import Goal, Problem
+from dipy_design.signals._fisher import Means
 
 #: Directions that stand for a whole shell, and the fewest that a real one may have.
 _N_AXES, _LEAST_AXES = 48, 6
@@ -57,24 +58,34 @@ class Plan:
 
 def admissible(problem: Problem, scheme: Scheme, full_rank: bool) -> bool:
     """Whether `scheme` and the fixed volumes determine all that is asked for."""
-    model, whole = problem.information.model, Scheme.join(problem.fixed, scheme)
+    whole = Scheme.join(problem.fixed, scheme)
+    return all(_determines(goal, goal.part(whole), full_rank) for goal in problem.goals)
+
+
+def _determines(goal: Goal, scheme: Scheme, full_rank: bool) -> bool:
+    model = goal.model
+    if not len(scheme):
+        return False
     if full_rank and len(model.compartments) == 1:  # the rank settles it
-        return not model.null_space(whole).size
+        return not model.null_space(scheme).size
     try:
-        model.check(whole)
+        model.check(scheme)
     except ValueError:
         return False
     if full_rank:
-        return not model.null_space(whole).size
-    return set(problem.criterion.metrics) <= set(model.determined_metrics(whole))
+        return not model.null_space(scheme).size
+    return set(goal.criterion.metrics) <= set(model.determined_metrics(scheme))
 
 
 def shortfall(problem: Problem, scheme: Scheme, full_rank: bool) -> int:
     """0 if `scheme` is admissible; otherwise, lower for a higher rank."""
     if admissible(problem, scheme, full_rank):
         return 0
-    whole = Scheme.join(problem.fixed, scheme)
-    return 1 + problem.information.model.null_space(whole).shape[1]
+    whole, lack = Scheme.join(problem.fixed, scheme), 1
+    for goal in problem.goals:
+        part, model = goal.part(whole), goal.model
+        lack += model.null_space(part).shape[1] if len(part) else model.n_params
+    return lack
 
 
 def refine(
@@ -88,7 +99,7 @@ def refine(
     from scipy.optimize import minimize
 
     axes = plan.isotropic_axes(problem) if axes is None else axes
-    n, total, information = len(plan), problem.n_free, problem.information
+    n, total = len(plan), problem.n_free
     sizes = np.array([len(part) for part in axes])
 
     def unpack(x: np.ndarray) -> Plan:
@@ -98,23 +109,19 @@ def refine(
     def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
         trial = unpack(x)
         scheme, labels = trial.scheme(axes)
-        volumes = information.volumes(scheme)
-        value, forms = problem.slope(volumes, (trial.counts / sizes)[labels])
-        if not np.isfinite(value):
+        volumes = problem.volumes(scheme)
+        slope = problem.slope(volumes, (trial.counts / sizes)[labels])
+        if not np.isfinite(value := slope.value):
             return 1e3, np.zeros_like(x)
-        nudged = information.volumes(replace(scheme, b=scheme.b + 1e-6 * problem.b_max))
-        compressed = information.compress(forms / value)
+        nudged = problem.volumes(replace(scheme, b=scheme.b + 1e-6 * problem.b_max))
         here, there = (
-            np.bincount(labels, information.contract(part, compressed)) / sizes
+            np.bincount(labels, slope.of(part)) / (value * sizes)
             for part in (volumes, nudged)
         )
         by_b = -trial.counts * (there - here) / 1e-6
         return np.log(value), by_b if hold_counts else np.append(by_b, -total * here)
 
-    # A weighted shell stays clear of b=0, unless the user has set its limit.
-    clear = 2 * B0_THRESHOLD * min(1, problem.b_max)
-    lowest = (problem.b_min or clear) / problem.b_max
-    bounds = [(lowest, 1.0) if b > 0 else (0.0, 0.0) for b in plan.b]
+    bounds = [tuple(np.divide(_room(problem, b), problem.b_max)) for b in plan.b]
     start, constraints = plan.b / problem.b_max, []
     if not hold_counts:
         least = plan.least * min(1, total / max(plan.least.sum(), 1))
@@ -136,6 +143,20 @@ def refine(
     )
     x = np.clip(found.x, *np.transpose(bounds))
     return replace(unpack(x), value=float(np.exp(cost(x)[0])))
+
+
+def _room(problem: Problem, b: float) -> tuple[float, float]:
+    """The lowest and highest b to which a shell at `b` may move."""
+    if b == 0:
+        return 0.0, 0.0
+    # A weighted shell stays clear of b=0, unless the user has set its limit.
+    low, high = problem.b_min or 2 * B0_THRESHOLD * min(1, problem.b_max), problem.b_max
+    for limit in problem.b_limits:  # the criterion has a step there
+        if b < limit + B0_THRESHOLD:
+            high = min(high, limit)
+        else:
+            low = max(low, limit + B0_THRESHOLD)
+    return low, high
 
 
 def merge_twins(problem: Problem, plan: Plan) -> Plan:
@@ -211,27 +232,36 @@ def plan_given_sizes(problem: Problem, sizes: Sequence[int]) -> Plan:
     return merge_twins(problem, min(rising or plans, key=lambda plan: plan.value))
 
 
+def best_in_shells(problem: Problem) -> float:
+    """The criterion of the best fractional shells on a grid of b: a quick optimum."""
+    return _on_grid(problem).value
+
+
 def _value(problem: Problem, plan: Plan) -> float:
     scheme, labels = plan.scheme(plan.isotropic_axes(problem))
     return problem.value(scheme, (plan.counts / np.bincount(labels))[labels])
 
 
-def _peaks(problem: Problem) -> Plan:
-    """A shell for each peak of the best isotropic design on a grid of b."""
+def _on_grid(problem: Problem) -> Plan:
+    """The best isotropic design on a grid of b."""
     scheme, labels = problem.grid(
         _GRID_B, even_directions(problem.enough_axes(_N_AXES))
     )
     first = np.unique(labels, return_index=True)[1]
-    b, shapes = scheme.b[first], scheme.b_delta[first]
-    volumes = problem.information.volumes(scheme)
-    weights, value, _ = fractional_weights(
-        problem, volumes, np.ones(len(b)), 80, labels
-    )
-    if not np.isfinite(value):
+    shells = [Means.of(volumes, labels) for volumes in problem.volumes(scheme)]
+    weights, slope = fractional_weights(problem, shells, np.ones(len(first)), 80)
+    if not np.isfinite(slope.value):
         raise ValueError(
             "the signal is lost in the noise at these b-values; lower b_max, or "
             "check the SNR and the tissue"
         )
+    return Plan(scheme.b[first], scheme.b_delta[first], weights, slope.value)
+
+
+def _peaks(problem: Problem) -> Plan:
+    """A shell for each peak of the best isotropic design on a grid of b."""
+    grid = _on_grid(problem)
+    b, shapes, weights = grid.b, grid.b_delta, grid.counts
     valley = np.zeros(len(b), dtype=bool)
     valley[1:-1] = (weights[1:-1] < weights[:-2]) & (weights[1:-1] <= weights[2:])
     group = np.cumsum(valley | np.append(True, (np.diff(shapes) != 0) | (b[:-1] == 0)))

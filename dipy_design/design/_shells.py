@@ -17,6 +17,8 @@ from dipy_design.design._shell_plan import Plan, admissible, refine, shortfall
 
 #: With more volumes to a parameter than this, rounding the counts is enough.
 _FEW_VOLUMES = 4
+#: Some consoles round the b that is entered to steps of 50 s/mm².
+CONSOLE_STEP = 0.05
 
 
 def realise(
@@ -29,7 +31,7 @@ def realise(
 ) -> Scheme:
     """The free volumes of a shelled scheme."""
     plan = replace(plan, counts=whole_counts(plan.counts, problem.n_free))
-    few = problem.n_free < _FEW_VOLUMES * problem.information.model.n_params
+    few = problem.n_free < _FEW_VOLUMES * max(g.model.n_params for g in problem.goals)
     if few and not hold_counts:
         plan = _trade_volumes(problem, plan, full_rank, rng)
     plan = plan[plan.counts > 0]
@@ -43,10 +45,17 @@ def realise(
     tuned = refine(problem, plan, axes, hold_counts=True)
     if admissible(problem, tuned.scheme(axes)[0], full_rank):
         plan = tuned
-    # Consoles take round numbers: steps of 10 s/mm², and the range's own ends.
     b = np.clip(plan.b.round(2), problem.b_min, problem.b_max)
-    b[plan.b > problem.b_max - 0.005] = problem.b_max
-    return replace(plan, b=b).scheme(axes)[0]
+    return for_the_console(replace(plan, b=b).scheme(axes)[0], problem.b_min)
+
+
+def for_the_console(scheme: Scheme, b_min: float) -> Scheme:
+    """`scheme` with its highest b, which the operator enters, on the nearest step."""
+    steps = max(
+        round(scheme.b_max / CONSOLE_STEP), np.ceil(b_min / CONSOLE_STEP - 1e-9)
+    )
+    top = round(steps * CONSOLE_STEP, 9)
+    return replace(scheme, b=np.where(scheme.b < min(top, scheme.b_max), scheme.b, top))
 
 
 def whole_counts(counts: np.ndarray, total: int) -> np.ndarray:

@@ -7,12 +7,14 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import Seed, generator, whole
-from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
 from dipy_design.design._anneal import N_MOVES, Chain
 from dipy_design.design._prior import TissuePrior
 from dipy_design.design._problem import Problem
-from dipy_design.design._result import Design, exact_value, problem_like, scored
+from dipy_design.design._result import Design, scored
+from dipy_design.design._scanner import Scanner
+from dipy_design.design._study import Study, in_s_per_mm2
 
 
 def shorten(
@@ -25,6 +27,7 @@ def shorten(
     criterion: str = "metrics",
     noise: str = "rician",
     rng: Seed = 0,
+    scanner: Scanner | None = None,
 ) -> tuple[Design, np.ndarray]:
     """Choose the best `n_volumes` of a protocol. Its first b=0 always stays.
 
@@ -36,32 +39,43 @@ def shorten(
         The tissue, which also sets the signal model.
     n_volumes : int
         How many volumes to keep, fewer than N.
-    snr, metrics, criterion, noise, rng : optional
+    snr, metrics, criterion, noise, rng, scanner : optional
         As in :func:`optimize`.
 
     Returns
     -------
     design : Design
-        The volumes in their old order. Its bound holds for all such subsets.
+        The volumes in their old order. Its bound holds for all such subsets, at
+        the echo time of this one.
     kept : ndarray (n_volumes,)
         Their rising indices in `gtab`.
     """
-    scheme, model = replace(Scheme.from_gtab(gtab), unit=S_PER_MM2), prior._signal
+    study = Study.of(prior, snr, metrics, criterion, noise, scanner)
+    return shortened(study, in_s_per_mm2(study.admit(gtab)), n_volumes, rng)
+
+
+def shortened(
+    study: Study, scheme: Scheme, n_volumes: int, rng: Seed
+) -> tuple[Design, np.ndarray]:
+    """`shorten` for a study."""
+    model = study.model
     whole(f"the number of volumes to keep for {model.label}", n_volumes, model.n_params)
     if n_volumes >= len(scheme):
         raise ValueError(f"cannot shorten {len(scheme)} volumes to {n_volumes}")
     b0 = np.flatnonzero(~scheme.weighted)[:1]
     others = np.setdiff1d(np.arange(len(scheme)), b0)
     with serial_blas():
-        problem = problem_like(scheme, prior, snr, metrics, criterion, noise)
-        exact_value(problem, scheme)
+        problem = study.problem_like(scheme)
+        problem.exact_value(scheme)
         problem = replace(problem, fixed=scheme[b0], n_free=n_volumes - len(b0))
         weights, bound = _relax(problem, scheme[others])
         chosen = _exchange(
             problem, scheme[others], np.argsort(-weights), generator(rng)
         )
         kept = np.union1d(b0, others[chosen])
-        return scored(problem, scheme[kept], bound, prior, noise, "a subset"), kept
+        if (snr := study.snr_for(scheme[kept])) != study.snr_for(scheme):
+            bound = _relax(replace(problem, goals=study.goals(snr)), scheme[others])[1]
+        return scored(study, problem, scheme[kept], bound, "a subset"), kept
 
 
 def _relax(problem: Problem, pool: Scheme) -> tuple[np.ndarray, float]:
@@ -70,13 +84,13 @@ def _relax(problem: Problem, pool: Scheme) -> tuple[np.ndarray, float]:
     Each volume can be taken once, so the K largest sensitivities replace K times
     the largest.
     """
-    volumes, k = problem.information.volumes(pool), problem.n_free
+    volumes, k = problem.volumes(pool), problem.n_free
     weights, bound = np.full(len(pool), k / len(pool)), 0.0
     for _ in range(200):
-        value, forms = problem.slope(volumes, weights)
-        gain = problem.sensitivity(volumes, forms)
-        reach = np.vdot(forms, problem.fixed_matrices) + np.sort(gain)[-k:].sum()
-        bound = max(bound, float(value**2 / reach))
+        slope = problem.slope(volumes, weights)
+        gain = slope.of(volumes)
+        reach = slope.of_fixed + np.sort(gain)[-k:].sum()
+        bound = max(bound, float(slope.value**2 / reach))
         weights = np.maximum(weights * np.maximum(gain, 0) ** 0.7, 1e-100)
         # Scale to a sum of k, with the largest weights capped at 1.
         falling = np.sort(weights)[::-1]

@@ -7,6 +7,8 @@ from dipy.core.gradients import GradientTable
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._words import counted
 from dipy_design.design import Design, TissuePrior
+from dipy_design.design._ordering import RUN, peak_mean_b
+from dipy_design.design._study import Study
 from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._html import Html, aside, bullets, cards, join, picture, table, tag
 from dipy_design.viz._labels import (
@@ -22,8 +24,9 @@ from dipy_design.viz._shells import bands, direction_statistics
 
 _NONE = "–"
 _EFFICIENCY = (
-    "Efficiency is the share of the proven optimum: what the best possible protocol "
-    "of the same length, range of b and b-tensor shapes could reach."
+    "Efficiency is the share of the estimated optimum: what the best protocol of the "
+    "same length, range of b, b-tensor shapes and echo time could reach. That comes "
+    "from a bound whose maximum is found by a search, so it is no proof."
 )
 _GAIN = (
     "The gain is a ratio of variances, and so of scan times; a standard deviation "
@@ -34,7 +37,7 @@ _GAIN = (
 def headline(design: Design, prior: TissuePrior) -> Html:
     """The efficiency and the gain of one protocol, and what they mean."""
     shown = [
-        (f"{design.efficiency:.1%}", "efficiency: the share of the proven optimum")
+        (f"{design.efficiency:.1%}", "efficiency: the share of the estimated optimum")
     ]
     terms = f"The criterion is the {_criterion(design)}. {_EFFICIENCY}"
     if design.conventional is None:
@@ -44,7 +47,7 @@ def headline(design: Design, prior: TissuePrior) -> Html:
         )
         return join(cards(shown), tag("p", missing), aside(terms))
     n, saved = len(design.gtab.bvals), design.volumes_saved or 0
-    shown.append((f"{design.gain:.2f}×", "gain on the conventional scheme"))
+    shown.append((f"{design.gain:.2f}×", "gain on the best ordinary protocol"))
     if saved > 0:
         shown.append((f"{n - saved} of {n}", "volumes would match that scheme"))
         verdict = (
@@ -65,16 +68,31 @@ def headline(design: Design, prior: TissuePrior) -> Html:
     else:
         verdict = "This protocol is about as precise as the conventional scheme."
     other = (
-        "The conventional scheme has the same length and highest b "
+        "The conventional scheme is the best ordinary protocol of the same length and "
+        "highest b "
         f"({design.conventional.description}), and heeds no other limit."
     )
     return join(cards(shown), tag("p", verdict), aside(f"{terms} {_GAIN} {other}"))
+
+
+def timing(design: Design, study: Study) -> Html:
+    """The echo time and the duration, as far as the scanner is known."""
+    shown = []
+    if design.minutes is not None:
+        shown.append((f"{design.minutes:.2f} min", "for the volumes"))
+    if design.echo_time is not None:
+        guess = study.scanner._is_estimate(Scheme.from_gtab(design.gtab))
+        remark = ": an estimate, to be checked at the console" * guess
+        shown.append((f"{design.echo_time:.1f} ms", f"echo time{remark}"))
+        shown.append((f"{design.snr:.1f}", "SNR at that echo time"))
+    return cards(shown) if shown else Html()
 
 
 def ranking(designs: Mapping[str, Design]) -> Html:
     """The headline of several protocols."""
     shown = compared(designs)
     first, rows = shown[0][1], []
+    timed = first.echo_time is not None
     for label, design in shown:
         saved = design.volumes_saved
         match = _NONE if saved is None else "as many volumes"
@@ -86,14 +104,20 @@ def ranking(designs: Mapping[str, Design]) -> Html:
                 label,
                 str(len(design.gtab.bvals)),
                 f"{design.gtab.bvals.max():.0f}",
+                *[_optional(design.echo_time, "{:.1f}")] * timed,
                 f"{number(design.value / first.value)}×" if alike else _NONE,
                 f"{design.efficiency:.1%}",
                 _NONE if design.gain is None else f"{design.gain:.2f}×",
                 match,
             ]
         )
-    head = ["Protocol", "Volumes", "b_max (s/mm²)", "Variance over the first's"]
-    head += ["Efficiency", "Gain on conventional", "The same precision in"]
+    head = ["Protocol", "Volumes", "b_max (s/mm²)", *["TE (ms)"] * timed]
+    head += [
+        "Variance over the first's",
+        "Efficiency",
+        "Gain on conventional",
+        "The same precision in",
+    ]
     criteria = "; ".join(dict.fromkeys(_criterion(design) for _, design in shown))
     terms = (
         f"The criterion is the {criteria}. Compare protocols by their variance, "
@@ -140,7 +164,11 @@ def shells(gtab: GradientTable, drawn: bool) -> Html:
     listed = table(["b (s/mm²)", "Encoding", "Volumes", "Share"], rows)
     if not drawn:
         return listed
-    caption = "Volumes by b-value, and in the order in which they are acquired."
+    caption = (
+        "Volumes by b-value, and in the order in which they are acquired. The mean b "
+        f"is {gtab.bvals.mean():.0f} s/mm², and at most {peak_mean_b(gtab.bvals):.0f} "
+        f"over any {RUN} volumes in a row."
+    )
     if any("–" in band.b_text for band in found):
         caption += " Volumes whose b-values differ are counted by ranges of b."
     return join(listed, picture(plot_shells(gtab), "Shells", caption))
@@ -184,22 +212,41 @@ DIRECTION_TERMS = aside(
 )
 
 
-def assumptions(prior: TissuePrior, snr: float, noise: str) -> Html:
+def assumptions(study: Study) -> Html:
     """What the predictions rest on."""
-    label = prior._signal.label
+    prior, scanner, label = study.prior, study.scanner, study.model.label
+    scatter = ""
+    if scanner.b0_scatter != 1:
+        scatter = f" The b=0 volumes scatter {scanner.b0_scatter:.2f} times as much."
+    echo = (
+        "TE and SNR are taken to be the same at every b_max. On a scanner a higher b "
+        "needs a longer TE, which lowers the SNR of every volume. Give --echo_times "
+        "to count that."
+    )
+    if scanner.echo_times:
+        echo = (
+            f"That SNR holds at a TE of {scanner._first:g} ms. Each protocol pays for "
+            f"the TE of its highest b, with a T2 of {scanner.t2:g} ms in all of the "
+            "tissue. Recovery between excitations is taken to be the same."
+        )
+    truth = (
+        "The simulated scans follow the model exactly, as this tissue has no "
+        "compartments, so they do not show the model's bias."
+        if prior._compartments is None
+        else "The simulated scans come from the tissue's compartments, and show it."
+    )
     return bullets(
         [
             f"Tissue: {prior.description}; {counted(len(prior), 'sample')}, turned at "
             "random so that no fibre direction is favoured.",
-            f"Noise: {noise.capitalize()} and independent between volumes, with SNR "
-            f"{snr:g} in one b=0 volume. Motion and artefacts are left out.",
+            f"Noise: {study.noise.capitalize()} and independent between volumes, with "
+            f"SNR {study.snr:.3g} in one b=0 volume.{scatter} Artefacts are left out.",
+            echo,
             "A Cramér-Rao lower bound (CRLB) takes the model to be exact and the "
             "estimator to be unbiased. A real fit can vary more, or less if "
             "constraints or a prior bias it.",
             f"{label[0].upper()}{label[1:]} is biased at high b, which a CRLB cannot "
-            "see. So b_max is your choice, and never the optimiser's.",
-            "TE and SNR are taken to be the same at every b_max. On a scanner a "
-            "higher b needs a longer TE, which lowers the SNR of every volume.",
+            f"see. {truth}",
         ]
     )
 

@@ -30,7 +30,7 @@ from dipy_design.viz._labels import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from dipy_design.design import Design, TissuePrior
+    from dipy_design.design import Design, Scanner, TissuePrior
     from dipy_design.design._problem import Problem
 
 #: Scan lengths that are tried for each protocol.
@@ -89,6 +89,7 @@ def plot_scan_length(
     *,
     metrics: Sequence[str] | None = None,
     noise: str = "rician",
+    scanner: Scanner | None = None,
 ) -> Figure:
     """Draw the precision of each protocol if its scan is cut short.
 
@@ -109,6 +110,8 @@ def plot_scan_length(
         that :func:`~dipy_design.design.optimize` aims for.
     noise : {"rician", "gaussian"}, optional
         The noise distribution.
+    scanner : Scanner, optional
+        With its echo times, `snr` holds at their first pair.
 
     Returns
     -------
@@ -119,8 +122,9 @@ def plot_scan_length(
     ValueError
         If a whole protocol does not determine the model or the metrics.
     """
-    from dipy_design.design._result import exact_value, problem_like
+    from dipy_design.design._study import Study
 
+    study = Study.of(prior, snr, metrics, noise=noise, scanner=scanner)
     labels = [label for label, _ in compared(designs)][: len(designs)]
     top = 0.15 + LEGEND_LINE * (len(designs) + 1)
     figure, (ax,) = panels(1, 1, (4.8, 3.1 + top), (0.85, 0.15, 0.5, top))
@@ -129,7 +133,7 @@ def plot_scan_length(
     for design, colour in zip(designs.values(), colours(len(designs)), strict=True):
         scheme = Scheme.from_gtab(design.gtab)
         with serial_blas():
-            problem = problem_like(scheme, prior, snr, metrics, "metrics", noise)
+            problem = study.problem_like(scheme)
             names = problem.criterion.metrics
             lengths, values = _cut_short(problem, scheme)
             std = _std(values, names)
@@ -138,7 +142,7 @@ def plot_scan_length(
             if design.conventional is None:
                 continue
             try:
-                value = exact_value(problem, Scheme.from_gtab(design.conventional.gtab))
+                value = study.value(Scheme.from_gtab(design.conventional.gtab))
             except ValueError:  # it does not determine these metrics
                 continue
         n = np.linspace(problem.information.model.n_params, len(scheme), 60)
@@ -175,14 +179,12 @@ def metric_names(designs: Sequence[Design]) -> list[str]:
 
 def _cut_short(problem: Problem, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     """Lengths that determine the model, and the criterion of those first volumes."""
-    from dipy_design.design._result import exact_value
-
-    found = {len(scheme): exact_value(problem, scheme)}
+    found = {len(scheme): problem.exact_value(scheme)}
     fewest = min(problem.information.model.n_params, len(scheme))
     lengths = np.geomspace(fewest, len(scheme), _LENGTHS).round().astype(int)
     for n in np.unique(lengths)[-2::-1]:
         try:
-            found[n] = exact_value(problem, scheme[:n])
+            found[n] = problem.exact_value(scheme[:n])
         except ValueError:  # and no shorter scan can determine it either
             break
     return np.array(list(found))[::-1], np.array(list(found.values()))[::-1]

@@ -4,7 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
 from dipy_design.core._words import counted
-from dipy_design.design import Design, KOptimalDesign, SignalDeviation, TissuePrior
+from dipy_design.design import Design, KOptimalDesign, SignalDeviation
+from dipy_design.design._appraisal import Appraisal, main_part
+from dipy_design.design._study import Study
+from dipy_design.viz import _appraisal_sections as appraised
 from dipy_design.viz import _design_sections as sections
 from dipy_design.viz._closing import closing
 from dipy_design.viz._html import (
@@ -30,11 +33,9 @@ _VENDORS = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
 
 def design_report(
     designs: Mapping[str, Design],
-    prior: TissuePrior,
+    study: Study,
+    appraisal: Appraisal,
     *,
-    snr: float,
-    noise: str,
-    metrics: Sequence[str] | None = None,
     title: str,
     options: Mapping[str, object],
     notes: Sequence[str] = (),
@@ -42,10 +43,17 @@ def design_report(
 ) -> str:
     """The page for one protocol, or for several side by side.
 
-    `prior`, `snr`, `noise` and `metrics` are those that the designs were scored
-    with. `console` has the lines to show for each table format.
+    They were scored on `study`. `console` has the lines to show for each table format.
     """
-    figure = plot_scan_length(designs, prior, snr, metrics=metrics, noise=noise)
+    prior = study.prior
+    figure = plot_scan_length(
+        {name: main_part(design) for name, design in designs.items()},
+        prior,
+        study.snr,
+        metrics=study.metrics,
+        noise=study.noise,
+        scanner=study.scanner,
+    )
     caption = (
         "What the first n volumes give if the scan is cut short; lower is better. "
         "Lengths that do not determine the model are left out. A dashed line stands "
@@ -57,12 +65,15 @@ def design_report(
             "each b-tensor shape as a series of its own."
         )
     scan_length = picture(figure, "Precision against scan length", caption)
-    setting = f"{prior._signal.label} at SNR {snr:g}; tissue: {prior.description}."
+    models = " + ".join(one._signal.label for one in study.priors)
+    first = study.scanner._first
+    snr = f"SNR {study.snr:.3g}" + f" at a TE of {first:g} ms" * bool(first)
+    setting = f"{models}, with {snr}; tissue: {prior.description}."
     if len(designs) == 1:
         (design,) = designs.values()
         size = counted(len(design.gtab.bvals), "volume")
         lead = f"{size} up to b = {design.gtab.bvals.max():.0f} s/mm², for {setting}"
-        summary = sections.headline(design, prior)
+        summary = join(sections.headline(design, prior), sections.timing(design, study))
         before = section("Shells", sections.shells(design.gtab, True))
         directions = sections.directions(design.gtab, True)
         after = section("Directions", directions, sections.DIRECTION_TERMS)
@@ -75,12 +86,17 @@ def design_report(
         summary,
         section("Notes", bullets(notes)) if notes else "",
         before,
+        appraised.models(designs),
+        appraised.rivals(appraisal),
+        appraised.choice(appraisal),
         section("Precision", sections.precision(designs)),
+        appraised.simulation(designs, appraisal),
+        appraised.tissues(appraisal),
         section("Precision against scan length", scan_length),
         after,
         _console(console),
-        section("Assumptions", sections.assumptions(prior, snr, noise)),
-        closing(options, prior._signal.citations),
+        section("Assumptions", sections.assumptions(study)),
+        closing(options, [key for p in study.priors for key in p._signal.citations]),
     )
 
 

@@ -11,7 +11,12 @@ from dipy.core.gradients import GradientTable
 from dipy_design import design
 from dipy_design.core._checks import whole
 from dipy_design.core._scheme import Scheme
+from dipy_design.design._appraisal import Appraisal
 from dipy_design.design._monte_carlo import check_precision
+from dipy_design.design._named import NAMES
+from dipy_design.design._result import assessed
+from dipy_design.design._study import Study
+from dipy_design.design._subset import shortened
 from dipy_design.io._images import save_map
 from dipy_design.io._outputs import REPORT, staged
 from dipy_design.signals._registry import signal_model
@@ -24,22 +29,23 @@ from dipy_design.workflows._flow import (
     warn_all,
     write_page,
 )
-from dipy_design.workflows._options import File, in_groups, takes
+from dipy_design.workflows._options import File, takes
+from dipy_design.workflows._scores import describe, scores, study_figures
+from dipy_design.workflows._study import Simulation, StudyOptions, study_for
 from dipy_design.workflows._tissue import (
     BDELTAS,
     DISO,
     F_RANGE,
     Pilot,
-    TissueOptions,
-    estimator,
-    tissue_prior,
+    least_biased,
 )
 
 
 @dataclass
-class EvaluateOptions(TissueOptions):
+class EvaluateOptions(StudyOptions):
     bval: Annotated[
-        File, "The b-values, a table of one file, or a published scheme: T, Q1, Q2, Q3."
+        File,
+        f"The b-values, a table of one file, or a published scheme: {' '.join(NAMES)}.",
     ]
     bvec: Annotated[
         File, "The vectors; - for a table of one file or a published scheme."
@@ -53,9 +59,7 @@ class EvaluateOptions(TissueOptions):
     metrics: Annotated[
         Sequence[str] | None, "The metrics by which efficiency and gain are judged."
     ] = None
-    compare: Annotated[
-        Sequence[File] | None, "More protocols to score beside it, each as BVAL BVEC."
-    ] = None
+    compare: Annotated[Sequence[File] | None, protocols.COMPARE_OPTION] = None
     scheme_bdeltas: Annotated[
         File | None,
         "The protocol's b-tensor shapes, if they are not in a .bdelta beside its "
@@ -113,8 +117,8 @@ class EvaluateFlow(Flow):
     def run(self, options: EvaluateOptions) -> dict[str, design.Design]:
         """Score protocols by their Cramér-Rao bounds and their share of the optimum.
 
-        The optimum has the same length, b_max and b-tensor shapes. It writes
-        report.html and report.json.
+        The optimum has the same length, b_max, b-tensor shapes and echo time. It also
+        simulates the fit that you will run, and writes report.html and report.json.
         """
         out_dir, keep = options.out_dir or ".", options.keep
         inputs = protocols.input_files(
@@ -139,51 +143,36 @@ class EvaluateFlow(Flow):
             signal = signal_model(model, order=options.order, diso=options.diso)
             chosen = signal.metric_names(options.metrics) if options.metrics else None
             names = protocols.formats_of(options.formats, linear)
-            for name, gtab in tables.items():
-                try:
-                    signal.usable_metrics(Scheme.from_gtab(gtab), chosen)
-                except ValueError as error:
-                    raise ValueError(f"{name}: {error}") from None
+            protocols.check_tables(tables, signal, chosen, options.scanner())
+            simulation = Simulation.of(signal.name, options)
             warn_all(options.idle_for(signal.name))
             b_max = max(gtab.bvals.max() for gtab in tables.values())
-            prior, fitted = tissue_prior(signal.name, b_max, options)
-            settings: dict[str, Any] = {
-                "snr": options.snr,
-                "metrics": chosen,
-                "criterion": options.criterion,
-                "noise": options.noise,
-                "rng": options.seed,
-            }
+            study, pilot = study_for([signal.name], b_max, chosen, options)
+            schemes = {name: study.admit(gtab) for name, gtab in tables.items()}
             scored = {
-                name: design.assess(gtab, prior, **settings)
-                for name, gtab in tables.items()
+                name: assessed(study, scheme, options.seed)
+                for name, scheme in schemes.items()
             }
-            results: dict[str, Any] = {
-                "model": signal.name,
-                "tissue": prior.description,
-            }
+            appraisal = Appraisal(simulation.method)
+            results = study_figures(study, appraisal)
             if keep is not None:
-                short, results["kept"] = design.shorten(first, prior, keep, **settings)
+                short, results["kept"] = shortened(
+                    study, schemes[own], keep, options.seed
+                )
                 scored[f"its best {keep}"] = short
                 results["console"] = protocols.write_tables(folder, short.gtab, names)
+            appraisal.accuracy.update(simulation.run(study, list(scored.values())))
             results["protocols"] = [
-                _score(name, one, scored[own], prior, options)
+                _score(name, one, scored[own], study, appraisal, options)
                 for name, one in scored.items()
             ]
-            if options.maps and fitted is not None:
-                _write_maps(
-                    folder,
-                    [one.gtab for one in scored.values()],
-                    fitted,
-                    prior,
-                    options,
-                )
+            if options.maps and pilot is not None:
+                shown = [one.gtab for one in scored.values()]
+                _write_maps(folder, shown, pilot, study, options)
             page = design_report(
                 scored,
-                prior,
-                snr=options.snr,
-                noise=options.noise,
-                metrics=chosen,
+                study,
+                appraisal,
                 title=f"Evaluation for {signal.label}",
                 options=options.as_json(),
                 notes=notes,
@@ -199,41 +188,35 @@ def _read_tables(options: EvaluateOptions) -> dict[str, GradientTable]:
     """The protocol, then those to compare it with, by name."""
     # Without a pilot, --bdeltas can only mean the protocol's.
     shapes = options.scheme_bdeltas or (None if options.pilot else options.bdeltas)
-    others = in_groups("compare", options.compare, ("BVAL", "BVEC"))
-    tables: dict[str, GradientTable] = {}
-    for files in [(options.bval, options.bvec, shapes), *others]:
-        name = str(files[0]) + "'" * (str(files[0]) in tables)
-        tables[name] = protocols.read_protocol(*files, keep_b=options.keep_b)
-    return tables
+    own, keep_b = str(options.bval), options.keep_b
+    first = protocols.read_protocol(options.bval, options.bvec, shapes, keep_b=keep_b)
+    return {own: first} | protocols.read_protocols(options.compare, keep_b, [own])
 
 
 def _score(
     name: str,
     one: design.Design,
     first: design.Design,
-    prior: design.TissuePrior,
+    study: Study,
+    appraisal: Appraisal,
     options: EvaluateOptions,
 ) -> dict[str, Any]:
     """Print one protocol's figures, and return them for the report."""
     found = {
         "name": name,
-        **protocols.scores(one),
+        **scores(one, study, appraisal),
         "gain_on_first": first.value / one.value,
     }
-    logger.info(
-        "\n%s: %d volumes\n\n%s", name, found["n_volumes"], protocols.describe(one)
-    )
+    text = describe(one, study, appraisal)
+    logger.info("\n%s: %d volumes\n\n%s", name, found["n_volumes"], text)
     if one is not first:
         logger.info("  Gain on the first protocol: %.2fx", found["gain_on_first"])
     if options.monte_carlo:
-        fit = estimator(prior.model, one.gtab, options).fit
-        noise = (
-            options.snr,
-            options.noise,
-            options.monte_carlo,
-            options.seed,
+        scheme = Scheme.from_gtab(one.gtab)
+        model = least_biased(study.model.name, one.gtab, study.snr_for(scheme), options)
+        found["monte_carlo"] = check_precision(
+            study, scheme, model.fit, options.monte_carlo, options.seed
         )
-        found["monte_carlo"] = check_precision(one.gtab, prior, fit, *noise)
         logger.info(
             "\n  Monte Carlo, in the median sample and in predicted standard deviations"
         )
@@ -251,21 +234,22 @@ def _write_maps(
     folder: Path,
     tables: list[GradientTable],
     pilot: Pilot,
-    prior: design.TissuePrior,
+    study: Study,
     options: EvaluateOptions,
 ) -> None:
     """Protocols after the first have their number at the end of a file's name."""
-    fit, mask = pilot.fit, pilot.scan.mask
+    fit, mask, prior = pilot.fit, pilot.scan.mask, study.prior
     if prior.model == "dki_fwe" and not hasattr(fit, "f"):
         raise ValueError("--maps for dki_fwe needs a pilot from which f can be fitted")
     settings: dict[str, Any] = {
         "mask": mask,
         "model": prior.model,
         "noise": options.noise,
+        "scanner": study.scanner,
     }
     settings["metrics"] = options.metrics or None
     for k, gtab in enumerate(tables, 1):
-        found = design.precision_maps(gtab, fit, options.snr, **settings)
+        found = design.precision_maps(gtab, fit, study.snr, **settings)
         if k == 1:
             first = found
         for name, std in found.items():

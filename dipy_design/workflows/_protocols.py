@@ -1,20 +1,21 @@
 """Protocols in and out of the design commands: tables, printed lines and JSON."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import choice
-from dipy_design.core._scheme import shape_name
-from dipy_design.design import Design, named_scheme
-from dipy_design.design._named import NAMES
+from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.design import Scanner, named_scheme
+from dipy_design.design._named import NAMES, published_name
+from dipy_design.design._shells import CONSOLE_STEP
 from dipy_design.io import read_table, write_table
 from dipy_design.io._tables import FORMAT_FILES, console_notes
-from dipy_design.signals._base import is_diffusivity
-from dipy_design.viz._shells import direction_statistics
+from dipy_design.signals._base import SignalModel
 from dipy_design.workflows._flow import (
     logger,
 )
@@ -24,7 +25,10 @@ FORMATS_OPTION = (
     "Formats to write beside FSL's: "
     f"{' '.join(name for name in FORMAT_FILES if name != 'fsl')}."
 )
-_MOST_SHELLS = 12
+COMPARE_OPTION = (
+    "Protocols to score beside it: BVAL BVEC, a table of one file and -, or any of "
+    f"{' '.join(NAMES)}."
+)
 
 
 def read_protocol(
@@ -35,9 +39,49 @@ def read_protocol(
     keep_b: bool = False,
 ) -> GradientTable:
     """A table from files, or a published scheme by name."""
-    if str(bval) in NAMES and not os.path.exists(bval):
+    if _is_name(bval):
         return named_scheme(str(bval))
     return read_table(bval, bvec, bdelta=bdelta, keep_b=keep_b)
+
+
+def read_protocols(
+    words: Sequence[File] | None, keep_b: bool, taken: Collection[str] = ()
+) -> dict[str, GradientTable]:
+    """The protocols of --compare, by names that differ from those `taken`."""
+    tables: dict[str, GradientTable] = {}
+    rest = list(words or ())
+    while rest:
+        first, second = rest.pop(0), None
+        if rest and (str(rest[0]) == "-" or not (_is_name(first) or _is_name(rest[0]))):
+            second = rest.pop(0)
+        if not (_is_name(first) or os.path.lexists(first) or Path(first).suffix):
+            raise ValueError(
+                f"--compare: {first} is neither a file nor one of {', '.join(NAMES)}"
+            )
+        name = str(first)
+        while name in tables or name in taken:
+            name += "'"
+        tables[name] = read_protocol(first, second, keep_b=keep_b)
+    return tables
+
+
+def check_tables(
+    tables: Mapping[str, GradientTable],
+    model: SignalModel,
+    metrics: Sequence[str] | None,
+    scanner: Scanner,
+) -> None:
+    """Refuse, before any long work, a protocol that cannot be scored."""
+    for name, gtab in tables.items():
+        try:
+            model.usable_metrics(Scheme.from_gtab(gtab), metrics)
+            scanner.echo_time(gtab)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+
+
+def _is_name(word: File) -> bool:
+    return published_name(word) is not None and not os.path.isfile(word)
 
 
 def formats_of(formats: Sequence[str] | None, linear: bool = True) -> list[str]:
@@ -61,62 +105,14 @@ def write_tables(
         if lines := console_notes(gtab, name):
             console[name] = lines
             logger.info("\nAt the console (%s):\n  %s", name, "\n  ".join(lines))
+    b_max, step = round(float(gtab.bvals.max())), round(CONSOLE_STEP / S_PER_MM2)
+    if console and b_max % step:
+        warnings.warn(
+            f"the highest b, {b_max}, is no multiple of {step}, to which some consoles "
+            "round it; check the b-values of a phantom scan",
+            stacklevel=1,
+        )
     return console
-
-
-def scores(design: Design) -> dict[str, Any]:
-    """A design's figures, for report.json."""
-    found = {
-        "description": design.description,
-        "n_volumes": len(design.gtab.bvals),
-        "shells": [shell._asdict() for shell in design.shells],
-        "directions": direction_statistics(design.gtab),
-        "criterion": design.criterion,
-        "value": design.value,
-        "bound": design.bound,
-        "efficiency": design.efficiency,
-        "std": dict(design.std),
-        "median_std": design.std.median,
-    }
-    if design.conventional is not None:
-        found |= {"gain": design.gain, "volumes_saved": design.volumes_saved}
-        found["conventional"] = scores(design.conventional)
-    return found
-
-
-def describe(design: Design) -> str:
-    """A design's figures, for the terminal."""
-    shells, other = design.shells, design.conventional
-    lines = ["  b (s/mm²)  shape  volumes"]
-    for b, b_delta, count in shells[:_MOST_SHELLS]:
-        lines.append(
-            f"  {b:9.0f}  {shape_name(b_delta) if b > 50 else '':>5}  {count:7d}"
-        )
-    if len(shells) > _MOST_SHELLS:
-        lines.append(f"  and {len(shells) - _MOST_SHELLS} more, listed in report.json")
-    lines += [
-        "",
-        "  Predicted standard deviation",
-        "  metric   this scheme" + "  conventional" * bool(other),
-    ]
-    for name, std in design.std.items():
-        beside = f"{other.std[name]:14.3g}" if other and name in other.std else ""
-        lines.append(
-            f"  {name:6}{std:14.3g}{beside}" + "  mm²/s" * is_diffusivity(name)
-        )
-    lines += [
-        "",
-        f"  Efficiency: {design.efficiency:.3f} of the proven optimum "
-        f"({design.criterion})",
-    ]
-    if other and design.gain and design.volumes_saved is not None:
-        saved = design.volumes_saved
-        change = f"{saved} fewer" if saved >= 0 else f"{-saved} more"
-        lines.append(
-            f"  Gain: {design.gain:.2f}x on a conventional scheme ({other.description})"
-        )
-        lines.append(f"  That is the same precision in {change} volumes")
-    return "\n".join(lines)
 
 
 def input_files(*inputs: Any) -> list[str]:

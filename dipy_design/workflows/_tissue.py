@@ -41,7 +41,9 @@ class TissueOptions(ScanOptions):
     the last four attributes make it an option.
     """
 
-    snr: Annotated[float, "S0 / sigma in one b=0 volume."] = 20.0
+    snr: Annotated[
+        float, "S0 / sigma in one b=0 volume, at the first of --echo_times."
+    ] = 20.0
     criterion: Annotated[
         str, "metrics, or the trace or determinant of the whole CRLB."
     ] = "metrics"
@@ -78,38 +80,43 @@ class TissueOptions(ScanOptions):
 
 
 class Pilot(NamedTuple):
+    """The volumes that were fitted, their check and fit, and the whole scan's table."""
+
     scan: Scan
+    check: "reconst.ScanCheck"
     fit: Any
+    scheme: Scheme
 
 
-def estimator(model: str, gtab: GradientTable, options: TissueOptions) -> Any:
-    """Our least biased model, against which a CRLB can be checked."""
+def least_biased(
+    model: str, gtab: GradientTable, snr: float, options: TissueOptions
+) -> Any:
+    """Our least biased model, against which a CRLB can be checked; S0 is 1."""
     if model == "dki":
         return reconst.AisDkiModel(gtab, "UAIS")
     if model == "qti":
         return reconst.IwllsQtiModel(gtab, "IWLLS", metrics=["md"])
     if model == "dki_fwe":
         return reconst.DkiFweModel(
-            gtab, "ML", 1 / options.snr, noise=options.noise, diso=options.diso
+            gtab, "ML", 1 / snr, noise=options.noise, diso=options.diso
         )
     return reconst.HotModel(gtab, 2 if model == "dti" else options.order)
 
 
-def tissue_prior(
-    model: str, b_max: float, options: TissueOptions
-) -> tuple[TissuePrior, Pilot | None]:
-    """The prior for protocols up to `b_max` (s/mm²), and the pilot if there is one."""
-    settings: dict[str, Any] = {
-        "tissue": options.tissue,
-        "n_samples": options.n_tissue,
-        "rng": options.seed,
-        "diso": options.diso,
-        "order": options.order,
-        "f_range": tuple(options.f_range),
-    }
+def builtin_prior(model: str, options: TissueOptions, **changes: Any) -> TissuePrior:
+    """Built-in tissue as the options describe it, but for the `changes`."""
+    return TissuePrior.builtin(model, **_settings(options) | changes)
+
+
+def tissue_priors(
+    models: Sequence[str], b_max: float, options: TissueOptions
+) -> tuple[list[TissuePrior], Pilot | None]:
+    """Each model's prior for b up to `b_max` (s/mm²), and the pilot if there is one."""
     pilot = None
     if options.pilot:
-        pilot = _fit_pilot(model, b_max, options)
+        # The first model with kurtosis gives the tissue of all.
+        fitted = max(models, key=lambda name: signal_model(name).n_b_values > 2)
+        pilot = _fit_pilot(fitted, b_max, options)
         fit, mask = pilot.fit, pilot.scan.mask
         if hasattr(fit, "f"):  # as in Collier's design, water is added over a range
             mask = mask & (fit.f < 0.5)
@@ -118,11 +125,23 @@ def tissue_prior(
                     "the pilot has no tissue: every voxel is mostly free water"
                 )
             fit = reconst.KurtosisFit(fit.model, fit.model_params, status=fit.status)
-        prior = TissuePrior.from_fit(fit, mask, model=model, **settings)
+        settings = _settings(options)
+        priors = [TissuePrior.from_fit(fit, mask, model=m, **settings) for m in models]
     else:
-        prior = TissuePrior.builtin(model, **settings)
-    logger.info("Tissue: %s", prior.description)
-    return prior, pilot
+        priors = [builtin_prior(model, options) for model in models]
+    logger.info("Tissue: %s", priors[0].description)
+    return priors, pilot
+
+
+def _settings(options: TissueOptions) -> dict[str, Any]:
+    return {
+        "tissue": options.tissue,
+        "n_samples": options.n_tissue,
+        "rng": options.seed,
+        "diso": options.diso,
+        "order": options.order,
+        "f_range": tuple(options.f_range),
+    }
 
 
 def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
@@ -145,6 +164,7 @@ def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
             "The pilot is too small to part tissue from water, and gets plain DKI"
         )
         name, signal = "dki", signal_model("dki")
+    whole_table = scheme
     near = np.flatnonzero(scheme.b <= _B_REACH * b_max * S_PER_MM2)
     if len(near) < len(scheme) and not _fault(signal, scheme[near]):
         scheme = scheme[near]
@@ -161,7 +181,7 @@ def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
             scan.gtab, "MAP", noise=options.noise, diso=options.diso
         )
     else:
-        model = estimator(name, scan.gtab, options)
+        model = least_biased(name, scan.gtab, options.snr, options)
     kurtosis = signal.n_b_values > 2
     with naming(dwi):
         checked = examine(
@@ -171,7 +191,8 @@ def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
             kurtosis=kurtosis,
             eddy_file=options.eddy_outliers,
         )
-    return Pilot(scan, model.fit(checked.data, scan.mask, weights=checked.weights))
+    fit = model.fit(checked.data, scan.mask, weights=checked.weights)
+    return Pilot(scan, checked.check, fit, whole_table)
 
 
 def _fault(signal: SignalModel, scheme: Scheme) -> str | None:

@@ -11,7 +11,7 @@ from dipy_design import design
 from dipy_design.core import btensor_table
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions, unit_vectors
-from dipy_design.design._result import problem_like
+from dipy_design.design._study import Study
 
 MODELS = ["dti", "dki", "qti", "dki_fwe", "hot"]
 POOT = {"n_volumes": 160, "b_max": 2800, "snr": 12, "metrics": ["mk"]}
@@ -49,7 +49,7 @@ def in_unit(gtab, unit):
 
 def problem_for(gtab, prior, snr=20, criterion="metrics", noise="rician"):
     scheme = Scheme.from_gtab(gtab)
-    return problem_like(scheme, prior, snr, None, criterion, noise), scheme
+    return Study(prior, snr, None, criterion, noise).problem_like(scheme), scheme
 
 
 def random_moves(scheme, rng):

@@ -22,7 +22,7 @@ def test_moves_agree_with_numpy_reinversion(model, criterion):
     gradients = problem.criterion.gradients
     moves = random_moves(scheme, np.random.default_rng(0))
     old, new = (
-        reference.weighted_jacobian(signal, theta, table, 12, "gaussian")
+        reference.weighted_jacobian(signal, theta, table, 12, "gaussian", falling=True)
         for table in (scheme, moves)
     )
     matrices = old.transpose(0, 2, 1) @ old

@@ -1,4 +1,4 @@
-"""The bound itself: `Design` caps it at the value, which would hide a fault."""
+"""The bound, against annealing and against every subset."""
 
 from dataclasses import replace
 from itertools import combinations

@@ -17,8 +17,9 @@ SNR = 1000
 
 
 def simulate(model, n_samples, n_repeats):
-    prior = TissuePrior.builtin(model, "white_matter", n_samples=n_samples)
     gtab = table_for(model)
+    b_max = gtab.bvals.max()  # up to which the signal is the model's own
+    prior = TissuePrior.builtin(model, "white_matter", n_samples=n_samples, b_max=b_max)
     signal = np.repeat(prior.signal(gtab), n_repeats, axis=0)
     predicted = design.evaluate(gtab, prior, SNR)
     return prior, gtab, sims.add_noise(signal, 1 / SNR, rng=0), predicted
@@ -28,7 +29,7 @@ def simulate(model, n_samples, n_repeats):
 def test_least_squares_fits_scatter_as_predicted(model):
     prior, gtab, noisy, predicted = simulate(model, 2, 600)
     signal, scheme = prior._signal, Scheme.from_gtab(gtab)
-    truth = prior._samples(scheme.b_max)
+    truth = prior._theta
     theta = np.repeat(truth, 600, axis=0)
     solvers = np.linalg.pinv(signal.jacobian(truth, scheme))
     for _ in range(5):  # Gauss-Newton with the Jacobian at the truth

@@ -33,7 +33,7 @@ def test_default_designs(model):
     assert len(result.gtab.bvals) == sum(sizes(result)) == defaults.n_volumes
     assert result.gtab.bvals[0] == 0
     assert result.gtab.bvals.max() <= 1000 * defaults.b_max
-    assert not (result.gtab.bvals % 10).any()
+    assert not (result.gtab.bvals % 10).any() and result.gtab.bvals.max() % 50 == 0
     assert result.value == pytest.approx(design.score(result.gtab, prior))
     assert result.std == pytest.approx(design.evaluate(result.gtab, prior))
     assert result.conventional.efficiency < result.efficiency < 1
@@ -100,11 +100,14 @@ def test_one_shell_of_a_given_size_beside_fixed_volumes():
     assert result.shells == [(0, 1, 2), (1000, 1, 30), (2500, 1, 40)]
 
 
-def test_a_conventional_scheme_that_ignores_the_limits_stays_within_efficiency_one():
+def test_a_conventional_scheme_that_ignores_the_limits_passes_efficiency_one():
     result = design.optimize(small_prior("dti"), 60, min_b0=45)
     assert sizes(result)[0] == 45
     assert result.gain < 1 and result.volumes_saved < 0
-    assert result.conventional.efficiency <= 1
+    assert result.conventional.efficiency == pytest.approx(
+        result.efficiency / result.gain
+    )
+    assert result.conventional.efficiency > 1
 
 
 @pytest.mark.parametrize("b_min", [20, 300])
@@ -155,7 +158,7 @@ def test_assess_agrees_with_optimize_and_ranks_a_poor_table_low():
     assert again.value == pytest.approx(best.value)
     assert again.efficiency == pytest.approx(best.efficiency, abs=0.01)
     assert poor.efficiency < 0.7
-    assert poor.gain == pytest.approx(1)  # T is the conventional scheme of its length
+    assert poor.gain < 0.7  # two shells are far better than its five
 
 
 @pytest.mark.parametrize("model", ["dki", "qti"])

@@ -84,8 +84,10 @@ def test_small_101d_serves_as_a_pilot():
     fit = DiffusionKurtosisModel(gradient_table(bvals, bvecs=bvecs)).fit(
         data, mask=mask
     )
-    result = design.optimize(TissuePrior.from_fit(fit, n_samples=60))
-    assert result.gain > 1.3
+    prior = TissuePrior.from_fit(fit, n_samples=60)
+    result = design.optimize(prior, 160)
+    assert result.gain > 1
+    assert design.score(design.named_scheme("T"), prior) > 1.3 * result.value
     assert 0.9 < result.efficiency < 1
 
 

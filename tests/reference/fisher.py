@@ -17,12 +17,27 @@ def rician_information(snr):
     return (half * density * score**2) @ _WEIGHTS
 
 
-def weighted_jacobian(model, theta, scheme, snr, noise):
+def lowest_amplitudes(model, theta, scheme):
+    """Each compartment's lowest signal (M, N, C) on the way from b = 0 to each b."""
+    start, middle, end = (
+        model.exponents(theta, scheme.at_b(share * scheme.b)) for share in (0, 0.5, 1)
+    )
+    square, linear = 2 * (start + end) - 4 * middle, 4 * middle - 3 * start - end
+    turn = np.minimum(-linear / (2 * np.maximum(square, 1e-9)), 1)
+    lowest = np.where(square > 1e-9, start + linear * turn + square * turn**2, end)
+    return np.exp(lowest).transpose(1, 2, 0)
+
+
+def weighted_jacobian(model, theta, scheme, snr, noise, falling=False):
     """Rows (M, N, P) whose outer products sum to the Fisher matrix."""
-    jacobian = snr * model.jacobian(theta, scheme)
+    jacobian, signal = snr * model.jacobian(theta, scheme), model.signal(theta, scheme)
+    if falling:
+        amplitudes = lowest_amplitudes(model, theta, scheme)
+        jacobian = snr * amplitudes[:, :, model.owner] * model.rows(scheme)
+        signal = amplitudes.sum(axis=-1)
     if noise == "gaussian":
         return jacobian
-    information = rician_information(snr * model.signal(theta, scheme))
+    information = rician_information(snr * signal)
     return jacobian * np.sqrt(information)[..., None]
 
 

@@ -45,7 +45,7 @@ def test_the_biexponential_phantom_has_a_gaussian_middle_and_a_still_edge():
 
 
 def test_built_in_tissue_is_a_distribution_of_positive_tensors():
-    tissue = builtin_tissue("brain", 200, np.random.default_rng(0))
+    tissue = builtin_tissue("brain", 200, np.random.default_rng(0))[0]
     assert np.linalg.eigvalsh(voigt.unpack(tissue.covariance)).min() > 0
     dyads = voigt.square(voigt.square(even_directions(30)))
     assert (tissue.covariance @ dyads.T).min() > 0

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from dipy_design import design
+from dipy_design.design._appraisal import Appraisal
+from dipy_design.design._study import Study
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz._citations import CITATIONS
 from dipy_design.viz._design_sections import headline
@@ -61,8 +63,8 @@ class Page(HTMLParser):
 
 
 def report(designs, prior, **given):
-    defaults = {"snr": 20, "noise": "rician", "title": "Title", "options": {}}
-    return Page(design_report(designs, prior, **defaults | given))
+    defaults = {"title": "Title", "options": {}}
+    return Page(design_report(designs, Study(prior), Appraisal(), **defaults | given))
 
 
 @pytest.fixture(scope="module")

@@ -43,10 +43,10 @@ def test_extending_a_protocol_in_its_own_folder(command):
 
 
 def test_small_101d_as_pilot(command):
-    run = command(
-        "dipy_design_dki", "--pilot", *get_fnames(name="small_101D"), "none", *QUICK
-    )
-    assert "pilot" in run.report["tissue"] and run.report["gain"] > 1.2
+    pilot = "--pilot", *get_fnames(name="small_101D"), "none"
+    report = command("dipy_design_dki", *pilot, "--compare", "T", *QUICK).report
+    assert "pilot" in report["tissue"] and report["gain"] > 1
+    assert report["compared"][0]["design_gain_in_equal_time"] > 1.2
 
 
 def test_brain_slice_as_pilot(command, data_dir):
