@@ -174,6 +174,11 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         threads = getattr(self.model, "num_threads", None)
         return compartments(self.model_params, self.awf, threads)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_compartments", None)
+        return state
+
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
         """The signal that the fit predicts.
 

@@ -103,7 +103,7 @@ class DipyDkiOptions(KurtosisOptions):
             yield from self.no_effect("unless pam is saved", "npeaks")
         expected = self.expected_files()
         for option, usual in self.file_options().items():
-            if usual not in expected:
+            if usual not in expected and getattr(self, option) != usual:
                 yield from self.no_effect("on a file that is not written", option)
 
     @property

@@ -111,7 +111,8 @@ def placed(
 ) -> list[Subject]:
     """The subjects, with their files where DIPY's `strategy` and `mix_names` put them.
 
-    Where its default strategy would write one over another, each keeps its own folder.
+    Under the default strategy each keeps its own folder, unless mixed names tell them
+    apart.
     """
 
     def as_dipy(subject: Subject) -> Subject:
@@ -128,7 +129,7 @@ def placed(
         return len(paths) == len(subjects)
 
     moved = [as_dipy(subject) for subject in subjects]
-    if strategy == "absolute" and not apart(moved, REPORT):
+    if strategy == "absolute" and not (mix_names and apart(moved, REPORT)):
         moved = [
             own._replace(naming=other.naming)
             for own, other in zip(subjects, moved, strict=True)

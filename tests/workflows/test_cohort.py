@@ -76,6 +76,7 @@ def test_a_rerun_notices_any_change_of_any_input(command):
     patterns = [f"sub-*/{name}" for name in ("dwi.nii", *NAMES[1:])]
     words = ("dipy_fit_qti_iwlls", *patterns, "--fit_method", "LLS")
     command(*words)
+    assert is_complete("out/sub-0")  # the only match of a pattern has its folder too
     for name in ("dwi.nii", "dwi.bdelta", "dwi.json"):
         path = Path("sub-0", name)
         content, stamp = path.read_bytes(), path.stat().st_mtime_ns
