@@ -16,7 +16,7 @@ from simd cimport LANES, splat, vec, where_less
 
 
 def evaluate(
-    model,
+    model,  # IN: a reconst._likelihood.Likelihood
     const floating[:, :] samples,  # IN
     const double[:, :] weights,  # IN, or None
     const double[:, :] sigma, const double[:, :] theta,  # IN
@@ -36,6 +36,7 @@ def evaluate(
     cdef vec score[N_FULL]
     cdef vec matrix[N_PACKED]
     cdef vec value, scale
+    cdef double floor
     shapes = [(samples, likelihood.design.n_volumes), (sigma, 1), (theta, p), (cost, 1)]
     if likelihood.weighted:
         shapes += [(weights, likelihood.design.n_volumes)]
@@ -54,7 +55,7 @@ def evaluate(
             if likelihood.weighted:
                 load_lanes[double](weights, first, y + samples.shape[1])
             load_lanes(sigma, first, &value)
-            normalise(&likelihood, y, value)
+            normalise(&likelihood, value, y)
             load_lanes(theta, first, x)
             value = misfit(&likelihood, y, x, x[N_TISSUE], work)
             store_lanes(&value, cost, first)
@@ -62,10 +63,9 @@ def evaluate(
                 continue
             linearise(&likelihood, y, x[N_TISSUE], work, score, matrix)
             load_lanes(damping, first, &value)
-            for k in range(p):  # the 1 holds parameters on which the data are silent
-                matrix[packed(k) + k] += (
-                    value * (matrix[packed(k) + k] + (k < N_TISSUE))
-                )
+            for k in range(p):  # a floor holds tissue on which the data are silent
+                floor = 1 if k < N_TISSUE else 0
+                matrix[packed(k) + k] += value * (matrix[packed(k) + k] + floor)
             store_lanes(matrix, normal, first)
             scale = cholesky(matrix, p, 1e-14)
             solve(matrix, p, score)

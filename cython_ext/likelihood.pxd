@@ -3,6 +3,13 @@
 # The signal is in units of sigma: `exp(X theta) + amplitude * water`. A sample
 # that is left out is stored as infinity. If the samples have weights, which multiply
 # their log-likelihoods, those follow the N samples in `y`.
+#
+# For a sample y of the signal A, and z = y A, minus the log-likelihood is
+#
+#     (y - A)^2 / 2 - log(exp(-z) I0(z))
+#
+# up to a constant, and its derivative in A is -(y - A) + y (1 - I1(z) / I0(z)).
+# Gaussian noise has the first term of each alone.
 
 from libc.float cimport DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY
@@ -53,7 +60,10 @@ cdef inline Py_ssize_t y_size(const Likelihood* model) noexcept nogil:
     return 2 * model.design.n_volumes if model.weighted else model.design.n_volumes
 
 
-cdef inline void normalise(const Likelihood* model, vec* y, vec sigma) noexcept nogil:
+cdef inline void normalise(
+    const Likelihood* model, vec sigma,  # IN
+    vec* y,  # IN and OUT
+) noexcept nogil:
     """Divide samples by sigma. A magnitude cannot be negative, so it becomes 0."""
     cdef vec scale = splat(1) / sigma, value
     cdef Py_ssize_t i
@@ -77,11 +87,17 @@ cdef inline vec polynomial(const double* c, vec t) noexcept nogil:
     )
 
 
+cdef inline vec squared_bessel(const double* series, vec inverse) noexcept nogil:
+    """(exp(-z) I0(z))^2, given 1 / (z + 4)."""
+    cdef vec scaled = polynomial(series, 1.0 - 8.0 * inverse)
+    return scaled * scaled * inverse
+
+
 cdef inline vec weighted_misfit(
-    const Likelihood* model, const vec* y, const vec* tissue, vec amplitude
+    const Likelihood* model, const vec* y, const vec* tissue, vec amplitude,  # IN
 ) noexcept nogil:
     """The sum in `misfit` with weights, which need a logarithm for each sample."""
-    cdef vec zero = splat(0), total = splat(0), signal, value, term, inverse, bessel
+    cdef vec zero = splat(0), total = splat(0), signal, value, term, inverse
     cdef Py_ssize_t i, n = model.design.n_volumes
     for i in range(n):
         signal = tissue[i] + amplitude * model.water[i]
@@ -89,19 +105,24 @@ cdef inline vec weighted_misfit(
         term = (value - signal) * (value - signal)
         if model.series != NULL:
             inverse = splat(1) / (value * signal + 4.0)
-            bessel = polynomial(model.series, 1.0 - 8.0 * inverse)
-            term -= vlog(vmax(bessel * bessel * inverse, splat(DBL_MIN)))
+            term -= vlog(vmax(squared_bessel(model.series, inverse), splat(DBL_MIN)))
         total += where_less(y[i], splat(DBL_MAX), y[n + i] * term, zero)
     return 0.5 * total
 
 
 cdef inline vec misfit(
-    const Likelihood* model, const vec* y, const vec* theta, vec amplitude, vec* tissue
+    const Likelihood* model, const vec* y, const vec* theta, vec amplitude,  # IN
+    vec* work,  # OUT: it begins with the tissue's signal
 ) noexcept nogil:
-    """Minus the log-likelihood, up to a constant. Leaves the `tissue` signal."""
+    """Minus the log-likelihood, up to a constant.
+
+    It takes several short passes, in which the processor overlaps many samples.
+    """
+    cdef Py_ssize_t i, first, n = model.design.n_volumes
+    cdef vec* tissue = work
+    cdef vec* inverses = work + padded(n)
     cdef vec zero = splat(0), limit = splat(DBL_MAX), total = splat(0)
-    cdef vec product = splat(1), signal, residual, inverse, bessel
-    cdef Py_ssize_t i, n = model.design.n_volumes
+    cdef vec product, signal, residual
     multiply(&model.design.rows, theta, tissue)
     for i in range(n):
         prefetch(y + i)
@@ -112,19 +133,21 @@ cdef inline vec misfit(
         signal = tissue[i] + amplitude * model.water[i]
         residual = where_less(y[i], limit, y[i] - signal, zero)
         total += residual * residual
-        if model.series != NULL:  # one logarithm serves eight Bessel terms
-            inverse = splat(1) / (where_less(y[i], limit, y[i], zero) * signal + 4.0)
-            bessel = polynomial(model.series, 1.0 - 8.0 * inverse)
-            product *= bessel * bessel * inverse
-            if i & 7 == 7 or i == n - 1:
-                total -= vlog(vmax(product, splat(DBL_MIN)))
-                product = splat(1)
+        inverses[i] = splat(1) / (where_less(y[i], limit, y[i], zero) * signal + 4.0)
+    if model.series == NULL:
+        return 0.5 * total
+    for first in range(0, n, 16):  # one logarithm serves sixteen Bessel terms
+        product = splat(1)
+        for i in range(first, min(first + 16, n)):
+            product *= squared_bessel(model.series, inverses[i])
+        total -= vlog(vmax(product, splat(DBL_MIN)))
     return 0.5 * total
 
 
 cdef inline void linearise(
-    const Likelihood* model, const vec* y, vec amplitude, vec* work,
-    vec* score, vec* information,
+    const Likelihood* model, const vec* y, vec amplitude,  # IN
+    vec* work,  # IN: the tissue's signal, which is lost
+    vec* score, vec* information,  # OUT
 ) noexcept nogil:
     """The score and the packed information, just after a `misfit` into `work`.
 

@@ -32,7 +32,8 @@ cdef inline Design as_design(matrix) except *:
 
 
 cdef inline void normal_matrix(
-    const Design* design, const vec* weights, vec* work, vec* out
+    const Design* design, const vec* weights,  # IN
+    vec* work, vec* out,  # OUT
 ) noexcept nogil:
     """out = X' diag(weights) X, packed. `work` has room for padded(packed(P))."""
     cdef Py_ssize_t k

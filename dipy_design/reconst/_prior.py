@@ -77,6 +77,13 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
     )
 
 
+class PackedPrior(NamedTuple):
+    """A Gaussian over all 23 parameters, as the kernel takes it."""
+
+    mean: np.ndarray  # (23,)
+    precision: np.ndarray  # (276,), the lower triangle
+
+
 class Gaussian(NamedTuple):
     """A prior of the last parameters of log(S0 / sigma), D, V and perhaps F."""
 
@@ -89,12 +96,12 @@ class Gaussian(NamedTuple):
     def covered(self) -> slice:
         return slice(self.first, self.first + len(self.mean))
 
-    def for_kernel(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (23,) and packed precision. An unused F is standard normal."""
+    def for_kernel(self) -> PackedPrior:
+        """An S0 that it does not cover is free, and such an F is standard normal."""
         mean, precision = np.zeros(23), np.diag(np.arange(23) == 22).astype(float)
         mean[self.covered] = self.mean
         precision[self.covered, self.covered] = np.linalg.inv(self.covariance)
-        return mean, pack_lower(precision)
+        return PackedPrior(mean, pack_lower(precision))
 
     def divergence(self, other: Gaussian) -> float:
         """The Kullback-Leibler divergence of `other` from this."""

@@ -1,10 +1,10 @@
 """MAP and BSP for the voxels of one label, from the scan to the fit's maps."""
 
 import warnings
-from collections.abc import Callable
 from concurrent.futures import Executor
 
 import numpy as np
+from scipy.special import expit, logit
 
 from dipy_design._ext.posterior import Patch
 from dipy_design.core._sphere import even_directions
@@ -14,7 +14,7 @@ from dipy_design.core._voxels import Voxels
 from dipy_design.reconst import _shrinkage as shrinkage
 from dipy_design.reconst._departures import Departures
 from dipy_design.reconst._dki_fwe_fit import DkiFweFit, store
-from dipy_design.reconst._prior import Gaussian, ShrinkagePrior
+from dipy_design.reconst._prior import Gaussian, PackedPrior, ShrinkagePrior
 from dipy_design.reconst._projection import Projection
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._base import Constraints
@@ -27,9 +27,8 @@ _LEAST_VOXELS, _LEAST_SNR = 100, 4
 #: Limits on a voxel's R-hat, on the share of voxels above it, and on the shift of
 #: a region between the halves of its chain, in posterior standard deviations.
 _R_HAT, _UNSETTLED_SHARE, _DRIFT = 1.1, 0.05, 0.4
-
-#: Changes a patch's estimates (n, 23) and their status in place.
-_Finish = Callable[[Patch, np.ndarray, np.ndarray], None]
+#: MAP has not converged if one more step would gain this much in log-posterior.
+_GAIN = 0.1
 
 
 def fit_region(
@@ -42,67 +41,19 @@ def fit_region(
     pool: Executor,
 ) -> None:
     """Fill in `fit` for the `members` of one label, under a `given` prior if any."""
-    model = fit.model
-    likelihood, walls = model._likelihood, shrinkage.Walls.of(model._likelihood)
-
-    def start(own: np.ndarray) -> np.ndarray:
-        sigma = voxels.get(fit.sigma, own)
-        theta, f, status = likelihood.start(voxels.samples(own), sigma)
-        voxels.put(fit.status, own, status)
-        return np.column_stack([theta, np.log(f / (1 - f)) if model.free_water else f])
-
-    def patch(rows: np.ndarray) -> Patch:
-        samples = voxels.samples(members[rows])
-        sigma = voxels.get(fit.sigma, members[rows])
-        values, weights = samples.values.astype(float), samples.weights
-        return Patch(likelihood, walls, values, weights, sigma[:, None], phi[rows])
+    phi = _starts(fit, voxels, members, pool)
+    alive = voxels.get(fit.status, members) != Status.FAILED
+    clear = alive & (phi[:, 0] > np.log(_LEAST_SNR))
 
     def estimate(
         chosen: np.ndarray, known: ShrinkagePrior | None, watched: bool
     ) -> ShrinkagePrior:
-        rows, fixed = np.flatnonzero(chosen), known is not None
-        size = int(np.clip(len(rows) // 64 * 8 + 8, 128, _CHUNK))
-        parts = [rows[part] for part in chunks(len(rows), size)]
-        departures = Departures(
-            voxels.index[members[rows]], voxels.shape, clear[rows], model.free_water
-        )
-        adaptive = known.scatter is not None if known else model.shrinkage == "adaptive"
-        region = shrinkage.Region(
-            list(pool.map(patch, parts)), pool, departures, adaptive
-        )
-        if known is None:
-            prior = region.learn(shrinkage.first_guess(phi[rows], likelihood.n_params))
-            scatter = departures.scatter(region.offsets, prior)
-        else:
-            prior = Gaussian(known.mean, known.covariance, first=1)
-            region.adopt(prior, known.scatter if clear[rows].any() else None)
-            scatter = (
-                departures.widest_scatter(prior)
-                if known.scatter is None
-                else known.scatter
-            )
-        against = members[rows[departures.contradict(region.offsets, scatter)]]
-        status = voxels.get(fit.status, against)
-        voxels.put(fit.status, against, status | Status.AGAINST_PRIOR.value)
-        found = [
-            (members[part], one)
-            for part, one in zip(parts, region.patches, strict=True)
-        ]
-        if model.fit_method == "BSP":
-            key = [seed, label % 2**32, watched]
-            prior = region.sample(prior, fixed, model.n_burn, model.n_samples, key)
-        finish = _kurtosis_floor(prior) if adaptive else None
-        if model.fit_method == "MAP":
-            _store_modes(fit, voxels, found, finish)
-        elif (fault := _store_chains(fit, voxels, found, finish)) and watched:
+        group = _Group(fit, voxels, members[chosen], phi[chosen], clear[chosen], pool)
+        prior, fault = group.estimate(known, [seed, label % 2**32, watched])
+        if fault and watched:
             warnings.warn(f"the chain of label {label} {fault}", stacklevel=4)
-        return known or prior.public(scatter if adaptive else None)
+        return prior
 
-    phi = np.vstack(
-        list(pool.map(start, (members[part] for part in chunks(len(members), _CHUNK))))
-    )
-    alive = voxels.get(fit.status, members) != Status.FAILED
-    clear = alive & (phi[:, 0] > np.log(_LEAST_SNR))
     if given is None:  # background would shape the prior, so it waits for it
         check_size(
             int(clear.sum()),
@@ -116,69 +67,128 @@ def fit_region(
         estimate(alive, fit.priors[label], given is not None)
 
 
-def _kurtosis_floor(prior: Gaussian) -> _Finish:
-    """What moves estimates to the nearest with K(n) >= 0, in the posterior's metric.
+def _starts(
+    fit: DkiFweFit, voxels: Voxels, members: np.ndarray, pool: Executor
+) -> np.ndarray:
+    """Isotropic parameters (n, 23) to start from. This sets the voxels' status."""
 
-    Across dense fibres D(n) is so small that a slightly negative V(n) makes MK
-    negative. A limit at 0 in the prior itself would bias BSP in all other tissue.
+    def start(part: slice) -> np.ndarray:
+        own, model = members[part], fit.model
+        sigma = voxels.get(fit.sigma, own)
+        theta, f, status = model._likelihood.start(voxels.samples(own), sigma)
+        voxels.put(fit.status, own, status)
+        return np.column_stack([theta, logit(f) if model.free_water else f])
+
+    return np.vstack(list(pool.map(start, chunks(len(members), _CHUNK))))
+
+
+class _Group:
+    """The `members` that are fitted together, from the starts `phi` (n, 23).
+
+    Only those that stand `clear` (n,) of the noise can depart from the prior.
     """
-    rows = np.zeros((N_CONSTRAINT_AXES, WATER))
-    rows[:, V] = tensors.profile_rows(even_directions(N_CONSTRAINT_AXES), 4)
-    projection = Projection(Constraints(rows, np.zeros(len(rows))))
-    given = prior.for_kernel()
 
-    def finish(patch: Patch, phi: np.ndarray, status: np.ndarray) -> None:
-        tissue = phi[:, :WATER].copy()
-        projection.apply(patch.curvatures(*given), tissue, status)
-        phi[:, :WATER] = tissue
+    def __init__(
+        self,
+        fit: DkiFweFit,
+        voxels: Voxels,
+        members: np.ndarray,
+        phi: np.ndarray,
+        clear: np.ndarray,
+        pool: Executor,
+    ) -> None:
+        self._fit, self._voxels, self._members = fit, voxels, members
+        self._phi, self._clear, self._pool = phi, clear, pool
+        likelihood = fit.model._likelihood
+        limits = shrinkage.SoftLimits.of(likelihood)
+        # A small region still gives the threads about eight patches, of whole blocks.
+        size = min(max(len(members) // 64 * 8 + 8, 128), _CHUNK)
+        self._parts = chunks(len(members), size)
 
-    return finish
+        def patch(part: slice) -> Patch:
+            samples = voxels.samples(members[part])
+            sigma = voxels.get(fit.sigma, members[part])[:, None]
+            values = samples.values.astype(float)
+            return Patch(likelihood, limits, values, samples.weights, sigma, phi[part])
 
+        self._patches = list(pool.map(patch, self._parts))
 
-def _store_modes(
-    fit: DkiFweFit,
-    voxels: Voxels,
-    parts: list[tuple[np.ndarray, Patch]],
-    finish: _Finish | None,
-) -> None:
-    for own, patch in parts:
-        phi, promise = patch.modes()
-        status = voxels.get(fit.status, own)
-        status[promise > 0.1] |= Status.NOT_CONVERGED.value
-        if finish:
-            finish(patch, phi, status)
-        f = fit.model.free_water / (1 + np.exp(-np.clip(phi[:, WATER], -700, 700)))
-        store(fit, voxels, own, phi, f, status)
+    def estimate(
+        self, known: ShrinkagePrior | None, seed: list[int]
+    ) -> tuple[ShrinkagePrior, str | None]:
+        """Fill in the fit; return the prior, and what is wrong with the chain."""
+        model, voxels = self._fit.model, self._voxels
+        adaptive = known.scatter is not None if known else model.shrinkage == "adaptive"
+        departures = Departures(
+            voxels.index[self._members], voxels.shape, self._clear, model.free_water
+        )
+        region = shrinkage.Region(self._patches, self._pool, departures, adaptive)
+        if known is None:
+            n_params = model._likelihood.n_params
+            prior = region.learn(shrinkage.first_guess(self._phi, n_params))
+            scatter = departures.scatter(region.offsets, prior)
+        else:
+            prior = Gaussian(known.mean, known.covariance, first=1)
+            region.adopt(prior, known.scatter if self._clear.any() else None)
+            widest = departures.widest_scatter(prior)
+            scatter = widest if known.scatter is None else known.scatter
+        self._flag(departures.contradict(region.offsets, scatter), Status.AGAINST_PRIOR)
 
+        fault = None
+        if model.fit_method == "BSP":
+            fixed = known is not None
+            prior = region.sample(prior, fixed, model.n_burn, model.n_samples, seed)
+            found = shrinkage.summarise(self._patches, model.n_samples)
+            phi, f, fault = found.phi, found.means[:, 0], _unsettled(found)
+            self._store_chains(found)
+        else:
+            phi, gain = region.modes()
+            f = expit(phi[:, WATER]) if model.free_water else np.zeros(len(phi))
+            self._flag(gain > _GAIN, Status.NOT_CONVERGED)
+        self._store(phi, f, prior.for_kernel() if adaptive else None)
+        return known or prior.public(scatter if adaptive else None), fault
 
-def _store_chains(
-    fit: DkiFweFit,
-    voxels: Voxels,
-    parts: list[tuple[np.ndarray, Patch]],
-    finish: _Finish | None,
-) -> str | None:
-    """Write the chains' results; say what is wrong if they have not settled."""
-    assert fit.std is not None and fit.r_hat is not None and fit.acceptance is not None
-    count, unsettled, shift = 0, 0, np.zeros(len(shrinkage.METRICS))
-    for own, patch in parts:
-        found = shrinkage.summarise(patch, fit.model.n_samples)
-        status = voxels.get(fit.status, own)
-        status[found.r_hat > _R_HAT] |= Status.NOT_CONVERGED.value
-        if finish:
-            finish(patch, found.phi, status)
-        store(fit, voxels, own, found.phi, found.means[:, 0], status)
+    def _flag(self, where: np.ndarray, flag: Status) -> None:
+        status, members = self._fit.status, self._members[where]
+        self._voxels.put(
+            status, members, self._voxels.get(status, members) | flag.value
+        )
+
+    def _store_chains(self, found: shrinkage.Summary) -> None:
+        fit, voxels, members = self._fit, self._voxels, self._members
+        assert fit.std and fit.r_hat is not None and fit.acceptance is not None
         for name, std in zip(shrinkage.METRICS, found.std.T, strict=True):
-            voxels.put(
-                fit.std[name],
-                own,
-                std * fit.model._scheme.unit if name == "md" else std,
-            )
-        voxels.put(fit.r_hat, own, found.r_hat)
-        voxels.put(fit.acceptance, own, found.acceptance)
-        count = count + len(own)
-        unsettled = unsettled + int(np.sum(found.r_hat > _R_HAT))
-        shift += np.clip(found.shift, -3, 3).sum(axis=0)
-    drift = np.abs(shift).max() / count
+            unit = fit.model._scheme.unit if name == "md" else 1
+            voxels.put(fit.std[name], members, std * unit)
+        voxels.put(fit.r_hat, members, found.r_hat)
+        voxels.put(fit.acceptance, members, found.acceptance)
+        self._flag(found.r_hat > _R_HAT, Status.NOT_CONVERGED)
+
+    def _store(self, phi: np.ndarray, f: np.ndarray, prior: PackedPrior | None) -> None:
+        """Write the estimates. With their `prior`, negative kurtosis is removed first.
+
+        They move to the nearest with K(n) >= 0, in the posterior's metric. Across dense
+        fibres D(n) is so small that a slightly negative V(n) makes MK negative. A limit
+        at 0 in the prior itself would bias BSP in all other tissue.
+        """
+        rows = np.zeros((N_CONSTRAINT_AXES, WATER))
+        rows[:, V] = tensors.profile_rows(even_directions(N_CONSTRAINT_AXES), 4)
+        projection = Projection(Constraints(rows, np.zeros(len(rows))))
+
+        def work(part: slice, patch: Patch) -> None:
+            own, tissue = self._members[part], phi[part, :WATER].copy()
+            status = self._voxels.get(self._fit.status, own)
+            if prior is not None:
+                projection.apply(patch.curvatures(prior), tissue, status)
+            store(self._fit, self._voxels, own, tissue, f[part], status)
+
+        list(self._pool.map(work, self._parts, self._patches))
+
+
+def _unsettled(found: shrinkage.Summary) -> str | None:
+    """What is wrong with chains that have not settled."""
+    count, unsettled = len(found.r_hat), np.count_nonzero(found.r_hat > _R_HAT)
+    drift = np.abs(np.clip(found.shift, -3, 3).mean(axis=0)).max()
     if unsettled <= _UNSETTLED_SHARE * count and drift <= _DRIFT:
         return None
     return (

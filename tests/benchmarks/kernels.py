@@ -82,19 +82,17 @@ def _sweep(gtab, voxels):
     sigma = np.full(_COUNT, voxels[:, 0].mean(dtype=float) / 40)
     theta, f, _ = likelihood.start(Samples(voxels), sigma)
     phi = np.column_stack([theta, np.log(f / (1 - f))])
-    walls = _shrinkage.Walls.of(likelihood)
+    limits = _shrinkage.SoftLimits.of(likelihood)
     patch = posterior.Patch(
-        likelihood, walls, voxels.astype(float), None, sigma[:, None], phi
+        likelihood, limits, voxels.astype(float), None, sigma[:, None], phi
     )
     prior, rng = _shrinkage.first_guess(phi, 23).for_kernel(), np.random.default_rng(0)
-    patch.climb(*prior, 20)
-    patch.anchor(True)
-    normal = rng.standard_normal((posterior.N_NORMAL, _COUNT)).T
-    limits = rng.standard_exponential((posterior.N_EXPONENTIAL, _COUNT)).T
-    flops = (
-        len(gtab.bvals) * (2 * 22 + _EXP + 45) + 22**3 / 3 + 10 * 22**2 + 2 * 36 * 15
-    )
-    return partial(patch.sweep, *prior, normal, limits, 0.0, -1), _COUNT * flops
+    patch.find_modes(prior, 20)
+    patch.start_chains(rng.integers(2**64, size=(_COUNT, 3), dtype=np.uint64))
+    # Five steps share a factorisation. Each draws 13 pairs and 5 exponentials.
+    step = len(gtab.bvals) * (2 * 22 + _EXP + 45) + 3 * 22**2 + 2 * 36 * 15
+    flops = 5 * (step + 18 * _LOG + 13 * 25) + 22**3 / 3 + 7 * 22**2
+    return partial(patch.sweep, prior, 5), _COUNT * flops
 
 
 def _likelihood(gtab, voxels):

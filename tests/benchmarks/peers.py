@@ -189,7 +189,7 @@ def free_water(n):
     many, few = tiled(voxels, n // 10), sample(voxels, max(n // 400, 10))
     theirs = timed(lambda: fwdti.FreeWaterTensorModel(gtab).fit(few), len(few), 2)[1]
     _, data, tissue = simulated("dki_fwe", 500, snr=36, gtab=gtab)
-    for method, target in (("MAP", 15), ("BSP", 4)):
+    for method, target in (("MAP", 15), ("BSP", 10)):
         model = DkiFweModel(gtab, method, num_threads=2)
         ours = timed(partial(model.fit, many), len(many), 1)[1]
         error = rmse(model.fit(data).f, tissue.metric("f"))

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import expit
-from scipy.stats import invwishart
+from scipy.stats import invwishart, kstest
 
-from dipy_design._ext.posterior import N_EXPONENTIAL, N_NORMAL, Patch
+from dipy_design._ext.posterior import Patch, first_draws
 from dipy_design.core._panels import packed_index
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
@@ -82,13 +82,15 @@ def learnt(likelihood):
     data, sigma = simulated("dki_fwe", 200, snr=20, gtab=SMALL)[1] / 5, np.ones(200)
     theta, f, _ = likelihood.start(Samples(data), sigma)
     phi = np.column_stack([theta, np.log(f / (1 - f))])
-    walls = shrinkage.Walls.of(likelihood)
+    limits = shrinkage.SoftLimits.of(likelihood)
 
-    def region(rows):
+    def region(rows, adaptive=False):
         n = len(rows)
-        patch = Patch(likelihood, walls, data[rows], None, sigma[rows, None], phi[rows])
+        patch = Patch(
+            likelihood, limits, data[rows], None, sigma[rows, None], phi[rows]
+        )
         departures = Departures(np.arange(n), (n,), np.ones(n, bool), True)
-        return shrinkage.Region([patch], pool, departures, adaptive=False)
+        return shrinkage.Region([patch], pool, departures, adaptive)
 
     with ThreadPoolExecutor(1) as pool, serial_blas():
         yield data, region, region(np.arange(200)).learn(shrinkage.first_guess(phi, 23))
@@ -109,15 +111,15 @@ def test_a_widened_prior_is_the_gaussian_that_it_stands_for(learnt):
     ours, explicit = (region(np.arange(9)).patches[0] for _ in range(2))
     ours.widen(np.tile(u, (9, 1)), np.full((9, 1), w))
     offsets = np.empty((2, 2, 9, 23))
-    sums = ours.climb(*prior.for_kernel(), 30, *offsets[0])
-    moments = explicit.climb(*whole.for_kernel(), 30, *offsets[1])
+    sums = ours.find_modes(prior.for_kernel(), 30, *offsets[0])
+    moments = explicit.find_modes(whole.for_kernel(), 30, *offsets[1])
     assert_allclose(offsets[0, 0], offsets[1, 0], atol=1e-7)
     assert_allclose(
-        ours.curvatures(*prior.for_kernel()),
-        explicit.curvatures(*whole.for_kernel()),
+        ours.curvatures(prior.for_kernel()),
+        explicit.curvatures(whole.for_kernel()),
         rtol=1e-6,
     )
-    explicit.climb(*prior.for_kernel(), 0, *offsets[1])
+    explicit.find_modes(prior.for_kernel(), 0, *offsets[1])
     assert_allclose(offsets[0, 1], offsets[1, 0], atol=1e-7)
 
     # The Gaussian part e of x = e + s u, by regression on x.
@@ -127,42 +129,68 @@ def test_a_widened_prior_is_the_gaussian_that_it_stands_for(learnt):
     assert_allclose(sums[:23], w * slope @ moments[:23], atol=1e-7)
     assert_allclose(sums[23:][packed_index(23)], w * second, atol=1e-7)
 
-    # A sweep draws e; these two values of the normal give its mean and variance.
-    rng, drawn = np.random.default_rng(0), []
-    numbers = rng.normal(size=(9, N_NORMAL)), rng.exponential(size=(9, N_EXPONENTIAL))
-    for sign in (1.0, -1.0, None):
-        patch, given = region(np.arange(9)).patches[0], prior if sign else whole
-        if sign:
-            patch.widen(np.tile(u, (9, 1)), np.full((9, 1), w))
-        patch.climb(*given.for_kernel(), 30)
-        patch.anchor(True)
-        normal = np.full((9, 1), sign) if sign else None
-        drawn.append(patch.sweep(*given.for_kernel(), *numbers, 0.0, -1, normal))
-    sums, moments = (drawn[0] + drawn[1]) / 2, drawn[2]
-    second = slope @ moments[23:][packed_index(23)] @ slope.T + 9 * left
-    assert_allclose(sums[:23], w * slope @ moments[:23], atol=1e-6)
-    assert_allclose(sums[23:][packed_index(23)], w * second, atol=1e-6)
+    # A sweep draws e given x. Without a step, x is the mode in every copy of a voxel.
+    copies = region(np.zeros(4000, int)).patches[0]
+    copies.widen(np.tile(u, (4000, 1)), np.full((4000, 1), w))
+    copies.find_modes(prior.for_kernel(), 30)
+    copies.start_chains(seeds(4000))
+    sums = copies.sweep(prior.for_kernel(), 0) / (4000 * w)
+    mean, spread = slope @ (copies.modes()[0][0] - prior.mean), np.sqrt(np.diag(left))
+    assert (np.abs(sums[:23] - mean) < 4 * spread / np.sqrt(4000)).all()
+    covariance = sums[23:][packed_index(23)] - np.outer(sums[:23], sums[:23])
+    assert_allclose(covariance, left, rtol=0.1)
+
+
+def seeds(count):
+    return np.random.default_rng(0).integers(2**64, size=(count, 3), dtype=np.uint64)
+
+
+def test_random_numbers():
+    seed = seeds(1)[0]
+    found = first_draws(seed, 20_000)
+    assert_allclose(found, plain.draws(seed, 20_000), rtol=0, atol=1e-11)
+    assert kstest(found[:40_000], "norm").pvalue > 0.01
+    assert kstest(found[40_000:], "expon").pvalue > 0.01
+
+
+def test_a_chain_does_not_depend_on_the_voxels_beside_it(learnt):
+    _, region, prior = learnt
+
+    def chains(rows):
+        patch = region(rows).patches[0]
+        with pytest.raises(ValueError, match="start the chains first"):
+            patch.sweep(prior.for_kernel(), 1)
+        patch.find_modes(prior.for_kernel(), 30)
+        patch.start_chains(seeds(20)[rows])
+        for half in (None, 0, 1):
+            patch.sweep(prior.for_kernel(), 5, half)
+        return patch.records()[0]
+
+    assert_allclose(chains(np.arange(3, 8)), chains(np.arange(20))[3:8], atol=1e-6)
 
 
 def test_sampler_agrees_with_plain_metropolis(likelihood, learnt):
-    """Some posteriors have long tails, so our chains are pooled over copies."""
-    count, n_steps, n_samples, copies = 8, 60_000, 3000, 16
-    (data, region, prior), walls = learnt, shrinkage.Walls.of(likelihood)
+    """Some posteriors have long tails, so our chains are pooled over copies.
+
+    They are so many that several sweeps share a factorisation.
+    """
+    count, n_steps, n_samples, copies = 8, 60_000, 600, 128
+    (data, region, prior), limits = learnt, shrinkage.SoftLimits.of(likelihood)
     rows, (u, w) = np.tile(np.arange(count), copies), some_widening(prior, count)
     covariances = prior.covariance / w[:, None] + u[:, None] * u[..., None]
 
     def energy(x):
         return plain.energy(
-            x, data[:count], likelihood.matrix.rows, likelihood.water, walls
+            x, data[:count], likelihood.matrix.rows, likelihood.water, limits
         )
 
-    ours = region(rows)
+    ours = region(rows, adaptive=True)
     ours.patches[0].widen(u[rows], w[rows])
-    ours.climb(prior)
+    ours.find_modes(prior)
     start, rng = ours.patches[0].modes()[0][:count], np.random.default_rng(0)
     ours.sample(prior, True, 200, n_samples, [0])
     chain = plain.metropolis(start, energy, prior.mean, covariances, 0, n_steps, rng)
-    summary = shrinkage.summarise(ours.patches[0], n_samples)
+    summary = shrinkage.summarise(ours.patches, n_samples)
     walk = np.stack(
         [expit(chain[..., 22]), chain[..., [1, 3, 6]].mean(axis=-1)], axis=-1
     )

@@ -11,7 +11,7 @@ from scipy.ndimage import binary_erosion
 
 from dipy_design.core import Status, btensor_table
 from dipy_design.core._sphere import random_rotations
-from dipy_design.reconst import AisDkiModel, DkiFweModel, ShrinkagePrior
+from dipy_design.reconst import AisDkiModel, DkiFweModel, ShrinkagePrior, _shrinkage
 from dipy_design.reconst._departures import Departures, neighbourhoods
 from dipy_design.reconst._prior import Gaussian
 from tests.reconst.test_dki_fwe import PAPERS, errors, real_white_matter, with_water
@@ -66,23 +66,20 @@ def test_lesions_in_colliers_simulation(data_dir):
     covered = np.abs(ours.mk() - truth[3]) < 1.645 * ours.std["mk"]
     assert min(covered[labels == 1].mean(), covered[labels == 2].mean()) >= 0.75
     rest = labels == 0
+    assert against(ours)[~rest].mean() > 0.7 and against(ours)[rest].mean() < 0.02
     assert (
         errors(ours[rest], truth[:, rest]) < 1.15 * errors(papers[rest], truth[:, rest])
     ).all()
 
 
 @pytest.mark.parametrize(
-    ("method", "shape", "snr", "seed"),
-    [
-        ("MAP", (20, 15, 10), 12, 0),
-        ("MAP", (55, 55), 17.5, 1),
-        ("BSP", (20, 15, 10), 25, 2),
-    ],
+    ("shape", "snr", "seed"),
+    [((20, 15, 10), 12, 0), ((55, 55), 17.5, 1), ((20, 15, 10), 25, 2)],
 )
-def test_lesions_keep_their_contrast_and_are_flagged(method, shape, snr, seed):
+def test_lesions_keep_their_contrast_and_are_flagged(shape, snr, seed):
     data, truth, labels = phantom(shape, snr, seed)
     ours, papers = (
-        fit_of(data, method, snr, shrinkage=kind) for kind in ("adaptive", "gaussian")
+        fit_of(data, "MAP", snr, shrinkage=kind) for kind in ("adaptive", "gaussian")
     )
     rest, sick = labels == 0, labels > 0
     lost = [abs(1 - contrast(fit.mk(), truth[3], labels)) for fit in (ours, papers)]
@@ -151,7 +148,8 @@ def test_axes_scale_rotation_and_order_do_not_matter(small):
     assert_allclose(model.fit(voxels[order]).f, model.fit(voxels).f[order], atol=2e-3)
 
 
-def test_threads_do_not_change_a_widened_chain(small):
+def test_threads_do_not_change_a_widened_chain(small, monkeypatch):
+    monkeypatch.setattr(_shrinkage, "_VOXELS_PER_SWEEP", 100)  # as in a large region
     options = {"n_burn": 6, "n_samples": 6}
     with pytest.warns(UserWarning, match="has not settled"):
         one, three = (

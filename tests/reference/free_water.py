@@ -11,15 +11,15 @@ def rician_cost(measured, signal):
     )
 
 
-def energy(phi, measured, rows, water, walls):
+def energy(phi, measured, rows, water, limits):
     """Minus the log-posterior (n,) of `phi` (n, 23), but for the Gaussian prior."""
     f = expit(phi[:, 22:])
     signal = (1 - f) * np.exp(phi[:, :22] @ rows.T) + f * np.exp(phi[:, :1]) * water
     values = np.linalg.eigvalsh(phi[:, [[1, 2, 4], [2, 3, 5], [4, 5, 6]]])
     outside = [
-        (values - np.clip(values, walls.lowest, walls.highest)) / walls.width,
-        np.minimum(phi[:, 7:22] @ walls.kurtosis.rows.T, 0),
-        np.minimum(phi[:, :1] - walls.log_snr, 0) / walls.log_snr_width,
+        (values - np.clip(values, limits.lowest, limits.highest)) / limits.width,
+        np.minimum(phi[:, 7:22] @ limits.kurtosis.rows.T, 0),
+        np.minimum(phi[:, :1] - limits.log_snr, 0) / limits.log_snr_width,
     ]
     return rician_cost(measured, signal) + np.sum(np.hstack(outside) ** 2, axis=1) / 2
 
@@ -53,3 +53,13 @@ def metropolis(phi, own_energy, mean, covariance, first, n_steps, rng):
             spread = np.einsum("sni,snj->nij", recent, recent) / len(recent)
             root = 0.45 * np.linalg.cholesky(spread + 1e-5 * np.eye(p))
     return np.array(kept[len(kept) // 3 :])
+
+
+def draws(seed, n):
+    """2 n normal numbers, then n exponential ones, from NumPy's own SFC64."""
+    generator = np.random.SFC64()
+    state = np.append(seed, np.uint64(0))
+    generator.state = {**generator.state, "state": {"state": state}}
+    radial, angular, last = 1 - (generator.random_raw((3, n)) >> 12) / 2**52
+    normal = np.sqrt(-2 * np.log(radial)) * np.exp(2j * np.pi * (angular - 0.5))
+    return np.concatenate([normal.real, normal.imag, -np.log(last)])
