@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dipy_design import _ext, design
+from dipy_design.core import Status
 from dipy_design.reconst import (
     AisDkiModel,
     DirectionalAisModel,
@@ -31,6 +32,9 @@ def results():
     gtab, data, tissue = simulated("dki", N_VOXELS, gtab=design.named_scheme("T"))
     btens, trajectory, _ = simulated("qti", N_VOXELS)
     shells, water, _ = simulated("dki_fwe", N_VOXELS, snr=40)
+    water[:3] = 100 * (water[:3] / 100) ** 0.3  # a stroke, which widens their prior
+    mode, chain = (DkiFweModel(shells, m, 2.5).fit(water) for m in ("MAP", "BSP"))
+    assert np.any(mode.status & Status.AGAINST_PRIOR)
     return {
         "UAIS": AisDkiModel(gtab, "UAIS").fit(data).mk(),
         "CAIS": AisDkiModel(gtab).fit(data).mk(),
@@ -38,6 +42,8 @@ def results():
         "CIWLLS3": IwllsQtiModel(btens).fit(trajectory).fa,
         "CIWLLS1": IwllsQtiModel(btens, "CIWLLS1").fit(trajectory).fa,
         "ML": DkiFweModel(shells, "ML", 2.5).fit(water).f,
+        "MAP": [mode.f, mode.mk()],
+        "BSP": [chain.f, chain.mk(), chain.std["mk"]],
         "CRLB": design.evaluate(gtab, tissue, 20)["mk"],
     }
 

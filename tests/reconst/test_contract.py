@@ -1,6 +1,7 @@
 """What every model promises: invariances, bad voxels, indexing and pickling."""
 
 import pickle
+import sys
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,9 @@ from dipy_design import reconst
 from dipy_design.core import Status, btensor_table
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import random_rotations
+from dipy_design.core._voxels import Voxels
 from dipy_design.design import named_scheme
+from dipy_design.reconst import _region_fit
 from tests.scans import part_of, simulated
 
 FWE = partial(reconst.DkiFweModel, n_burn=10, n_samples=20)
@@ -131,10 +134,23 @@ def test_memory_layout_and_type(case):
 
 def test_threads_do_not_change_the_result(case, monkeypatch):
     make, gtab, data, fit, _ = case
-    module = __import__(type(fit.model).__module__, fromlist=[""])
-    monkeypatch.setattr(module, "CHUNK", 64, raising=False)
+    module = sys.modules[type(fit.model).__module__]
+    method = getattr(fit.model, "fit_method", None)
+    if method in ("MAP", "BSP"):
+        module = _region_fit
+    monkeypatch.setattr(module, "CHUNK" if hasattr(module, "CHUNK") else "_CHUNK", 64)
+    sizes, read = [], Voxels.values
+
+    def counted(*arguments):
+        values = read(*arguments)
+        sizes.append(len(values))
+        return values
+
+    monkeypatch.setattr(Voxels, "values", counted)
     many = np.tile(data, (3, 1, 1, 1))
     one, three = (make(gtab, num_threads=n).fit(many) for n in (1, 3))
+    # Both fits ran five whole chunks; the smoothed iteration splits by direction.
+    assert method == "SUAIS" or sizes.count(64) >= 10
     assert_array_equal(maps(one), maps(three))
 
 
