@@ -1,65 +1,20 @@
 """The commands: DIPY's parser, with logging that works and errors of one line."""
 
-import inspect
+import gc
 import logging
-import re
+import os
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from typing import Any, NoReturn
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import Any
 
-import dipy_design
 from dipy_design import workflows
-
-_LEVELS = ("NOTSET", "DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
 
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"{record.levelname.lower()}: " * (record.levelno > logging.INFO)
         return prefix + super().format(record)
-
-
-def _parse(flow: Any, argv: Sequence[str] | None) -> dict[str, Any]:
-    import dipy
-    from dipy.workflows.base import IntrospectiveArgumentParser
-
-    class Parser(IntrospectiveArgumentParser):
-        def error(self, message: str) -> NoReturn:
-            if message.startswith("unrecognized") and ": -" not in message:
-                message += "; put file patterns in quotes"
-            self.exit(2, f"error: {message} (see {self.prog} --help)\n")
-
-    parser = Parser(prog=flow.command)
-    # An abbreviation that works today would break when an option is added.
-    parser.allow_abbrev = False
-    parser.add_workflow(flow)
-    for action in parser._actions:  # where None stands for a default, the help has it
-        action.help = re.sub(r" \(default: (None|False)\)$", "", action.help or "")
-    parser.epilog = flow.references()
-    version = f"dipy_design {dipy_design.__version__} (DIPY {dipy.__version__})"
-    add = parser.add_argument
-    add("--force", action="store_true", help="Replace all of the earlier run's output.")
-    add("--version", action="version", version=version)
-    add(
-        "--log_level",
-        type=str.upper,
-        choices=_LEVELS,
-        default="INFO",
-        help=", ".join(_LEVELS),
-    )
-    add("--log_file", help="Also append the messages to this file.")
-    for flag, settings in flow.flags.items():
-        add(flag, **settings)
-    options = parser.get_flow_args(argv)
-    parameters = inspect.signature(flow.run).parameters
-    for name, value in options.items():
-        if value in (None, ["None"]):  # DIPY's parser reads "none" so
-            options[name] = "none" if name == "outliers" else None
-            needed = name != "mask_files" and parameters[name].default is not None
-            if needed and options[name] is None:
-                parser.error(f"{name} needs a value, and cannot be none")
-    return options
 
 
 def _start_logging(
@@ -85,22 +40,34 @@ def _start_logging(
         attach(logging.FileHandler(path, encoding="utf-8"))
 
 
+def _reading_ahead(options: dict[str, Any]) -> AbstractContextManager[None]:
+    """Start to read the image of a fit that will want only its mask's voxels."""
+    whole = any(options.get(name) for name in ("repair_dark", "series", "scheduler"))
+    if whole or not options.get("mask_files") or options.get("num_threads") == 1:
+        return nullcontext()
+    from dipy_design.io._read_ahead import reading_ahead
+
+    return reading_ahead(options["input_files"], options["mask_files"])
+
+
 def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
     """Run a flow from the command line; return the exit status."""
+    from dipy_design.workflows._arguments import parse
+
     logger = logging.getLogger("dipy_design")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # µ and ² must not stop an ASCII console
             stream.reconfigure(errors="backslashreplace")
     with ExitStack() as undo:
         try:
-            flow = getattr(workflows, flow_name)
-            options = _parse(flow(), argv)
+            options = parse(flow_name, argv)
             _start_logging(
                 logger, options.pop("log_level"), options.pop("log_file", None), undo
             )
             own = ("force", "output_strategy", "mix_names")  # a Workflow's arguments
             settings = {name: options.pop(name) for name in own if name in options}
-            flow(**settings).run(**options)
+            undo.enter_context(_reading_ahead(options))
+            getattr(workflows, flow_name)(**settings).run(**options)
         except (ValueError, OSError, MemoryError) as error:
             message = " ".join(str(error).split()) or "there is not enough memory"
             logger.error("%s", message, exc_info=logger.isEnabledFor(logging.DEBUG))
@@ -112,7 +79,21 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
 
 
 def _command(flow_name: str) -> Callable[[], int]:
-    return lambda: main(flow_name)
+    """The entry point, which has the process to itself and tunes it."""
+
+    def run() -> int:
+        # We hold BLAS to one thread anyway, and its idle ones would spin.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # A kernel's thread must not wait long for one that imports or draws.
+        sys.setswitchinterval(2e-4)
+        # Imports make a million objects, and none of them is garbage.
+        gc.set_threshold(200_000, 50, 100)
+        try:
+            return main(flow_name)
+        finally:
+            gc.freeze()
+
+    return run
 
 
 design_bids = _command("BidsFlow")
