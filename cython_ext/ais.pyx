@@ -11,6 +11,7 @@ import numpy as np
 
 from cython cimport floating
 from libc.float cimport DBL_MAX, DBL_MIN
+from libc.math cimport INFINITY
 
 from flags cimport FAILED, SAMPLES_LEFT_OUT, least_share
 from linalg cimport aligned, load_lanes
@@ -20,6 +21,9 @@ from simd cimport (
 
 cdef enum:
     ROW_A, ROW_C, ROW_E, ROW_G, ROW_D, ROW_K, ROW_WEIGHT, N_ROWS
+
+cdef enum:
+    SIDE_BY_SIDE = 3  # blocks that take turns, since each step waits for the last
 
 STATE_ROWS, D_ROW, K_ROW, WEIGHT_ROW = N_ROWS, ROW_D, ROW_K, ROW_WEIGHT
 
@@ -143,38 +147,78 @@ def start(
                     status[first + i] |= SAMPLES_LEFT_OUT
 
 
+cdef struct Pair:
+    # D = a + c V and V = e + g D, with the present D and V
+    vec a, c, e, g, d, v
+    vec busy  # 1 until the voxel has settled
+
+
+cdef struct Bounds:
+    # D >= least_d, and least_v <= V <= most_v + slope D
+    vec least_d, least_v, most_v, slope
+
+
+cdef inline void alternate(
+    Pair* pair, const Bounds* bounds, vec tolerance
+) noexcept nogil:
+    """One step. It is written for V, so that it waits for no division."""
+    cdef vec zero = splat(0), d, v, old, new, excess
+    d = vmax(pair.a + pair.c * pair.v, bounds.least_d)
+    v = vmax(pair.e + pair.g * d, bounds.least_v)
+    v = vmin(v, bounds.most_v + bounds.slope * d)
+    # K = V / D² has changed by (v old - V new) / (old new).
+    old, new = pair.d * pair.d, d * d
+    excess = vmax(
+        vabs(v * old - pair.v * new) - tolerance * old * new,
+        vabs(d - pair.d) - tolerance,
+    )
+    pair.d = where_less(zero, pair.busy, d, pair.d)
+    pair.v = where_less(zero, pair.busy, v, pair.v)
+    pair.busy = where_less(zero, excess, pair.busy, zero)
+
+
 def iterate(
-    double[:, ::1] state, double floor, double b_max, double tolerance, int n_steps,
-    double[::1] changes,
+    double[:, ::1] state,  # IN and OUT
+    double floor, double b_max, double tolerance, int n_steps,
+    double[::1] unsettled,  # OUT
 ):
-    """UAIS or CAIS, until D and K of a voxel change by less than `tolerance`."""
-    cdef Py_ssize_t b, first
-    cdef vec a, c, e, g, d, k, new_d, new_k, change, limit = splat(tolerance)
+    """UAIS or CAIS, until D and K of a voxel change by less than `tolerance`.
+
+    `unsettled` is infinite for a voxel that still changes after `n_steps`, or else 0.
+    """
+    cdef Py_ssize_t length = state.shape[1], b, j
+    cdef Py_ssize_t first[SIDE_BY_SIDE]
+    cdef Pair pairs[SIDE_BY_SIDE]
+    cdef vec zero = splat(0), d, busy, far = splat(INFINITY)
+    cdef Bounds bounds = Bounds(-far, -far, far, zero)
+    if b_max > 0:
+        bounds = Bounds(splat(floor), zero, zero, splat(3 / b_max))
     check(state)
-    if changes.shape[0] != state.shape[1]:
+    if unsettled.shape[0] != length:
         raise ValueError("the arrays do not agree in shape")
     with nogil:
-        for b in range(state.shape[1] // LANES):
-            first = b * LANES
-            a, c = cell(state, ROW_A, first)[0], cell(state, ROW_C, first)[0]
-            e, g = cell(state, ROW_E, first)[0], cell(state, ROW_G, first)[0]
-            d, k = cell(state, ROW_D, first)[0], cell(state, ROW_K, first)[0]
-            change = cell(state, ROW_WEIGHT, first)[0] * DBL_MAX
-            for _ in range(n_steps):
-                if not any_less(limit, change):
-                    break
-                new_d = a + c * d * d * k
-                if b_max > 0:
-                    new_d = vmax(new_d, splat(floor))
-                new_k = clipped(
-                    (e + g * new_d) / (new_d * new_d + 1e-200), new_d, b_max
+        for b in range((length // LANES + SIDE_BY_SIDE - 1) // SIDE_BY_SIDE):
+            for j in range(SIDE_BY_SIDE):  # the last block may be done twice
+                first[j] = min((b * SIDE_BY_SIDE + j) * LANES, length - LANES)
+                d = cell(state, ROW_D, first[j])[0]
+                pairs[j] = Pair(
+                    cell(state, ROW_A, first[j])[0], cell(state, ROW_C, first[j])[0],
+                    cell(state, ROW_E, first[j])[0], cell(state, ROW_G, first[j])[0],
+                    d, d * d * cell(state, ROW_K, first[j])[0],
+                    cell(state, ROW_WEIGHT, first[j])[0],
                 )
-                new_d = where_less(limit, change, new_d, d)
-                new_k = where_less(limit, change, new_k, k)
-                change = vmax(vabs(new_d - d), vabs(new_k - k))
-                d, k = new_d, new_k
-            cell(state, ROW_D, first)[0], cell(state, ROW_K, first)[0] = d, k
-            (<vec*> &changes[first])[0] = change
+            for _ in range(n_steps):
+                busy = zero
+                for j in range(SIDE_BY_SIDE):
+                    alternate(&pairs[j], &bounds, splat(tolerance))
+                    busy += pairs[j].busy
+                if not any_less(zero, busy):
+                    break
+            for j in range(SIDE_BY_SIDE):
+                d, busy = pairs[j].d, pairs[j].busy
+                cell(state, ROW_D, first[j])[0] = d
+                cell(state, ROW_K, first[j])[0] = pairs[j].v / (d * d + 1e-200)
+                (<vec*> &unsettled[first[j]])[0] = where_less(zero, busy, far, zero)
 
 
 cdef void blur(

@@ -30,7 +30,7 @@ def iterate(
     b_max: float,
     tolerance: float,
     n_steps: int,
-    changes: np.ndarray,
+    unsettled: np.ndarray,
 ) -> None: ...
 def iterate_smoothed(
     state: np.ndarray,
