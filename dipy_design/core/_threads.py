@@ -61,15 +61,22 @@ def map_chunks(
     size: int,
     num_threads: int | None = None,
     label: str | None = None,
+    meanwhile: Callable[[], object] | None = None,
 ) -> list[T]:
-    """Call `work` on each chunk of `count` items; return the results in order."""
-    parts = chunks(count, size)
+    """Call `work` on each chunk of `count` items; return the results in order.
+
+    The calling thread, which would only wait, runs `meanwhile` first.
+    """
+    parts, meanwhile = chunks(count, size), meanwhile or (lambda: None)
     if len(parts) <= 1:
+        meanwhile()
         return [work(part) for part in parts]
     results = []
     with thread_pool(num_threads) as pool, progress_bar(count, label) as bar:
         each = map if thread_count(num_threads) == 1 else pool.map
-        for part, result in zip(parts, each(work, parts), strict=True):
+        pending = each(work, parts)
+        meanwhile()
+        for part, result in zip(parts, pending, strict=True):
             results.append(result)
             bar.update(part.stop - part.start)
     return results

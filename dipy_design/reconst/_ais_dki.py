@@ -191,7 +191,7 @@ class AisDkiModel(Model):
         self, fit: KurtosisFit, voxels: Voxels, part: slice, theta: np.ndarray
     ) -> None:
         if fit.on_bound is not None:
-            slack = self._constraints.rows @ theta.T
+            slack = self._constraints.rows.astype("f4") @ theta.T.astype("f4")
             least = slack.reshape(len(fit.on_bound), -1, len(theta)).min(axis=1)
             size = np.abs(mean_diffusivity(theta[:, D])) / self._scheme.b_max
             for image, own in zip(fit.on_bound.values(), least, strict=True):

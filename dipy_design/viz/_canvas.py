@@ -70,8 +70,9 @@ def tiles(figure: Figure) -> list[tuple[bytes, float]]:
     found = []
     for part in parts[: len(cells)]:
         file = BytesIO()
-        inked = np.flatnonzero(part.min(axis=(1, 2)) < 255)
-        imsave(file, part[: inked[-1] + _TILE_DPI // 16].copy(), format="png")
+        inked = np.flatnonzero(part.reshape(len(part), -1).min(axis=1) < 255)
+        shown = part[: inked[-1] + _TILE_DPI // 16].copy()
+        imsave(file, shown, format="png", pil_kwargs={"compress_level": 3})
         found.append((file.getvalue(), part.shape[1] / _TILE_DPI))
     return found
 

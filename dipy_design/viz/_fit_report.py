@@ -45,6 +45,7 @@ _MOST_LISTED = 40
 
 def fit_report(
     quality: Quality,
+    scan: str,
     maps: bytes,
     status: np.ndarray,
     mask: np.ndarray,
@@ -56,7 +57,7 @@ def fit_report(
     cites: Iterable[str],
     on_bound: Mapping[str, float],
 ) -> str:
-    """The page for one subject; `maps` is the PNG of its maps.
+    """The page for one subject, with its `scan_sections` and the PNG of its `maps`.
 
     `on_bound` has the share of the mask that lies on each bound of the kurtosis.
     """
@@ -87,10 +88,16 @@ def fit_report(
         section(
             "Maps", png(maps, "One slice of each of the main maps"), _bounds(on_bound)
         ),
-        section("Signal", _signal(quality)),
-        section("Residuals", _residuals(quality)),
+        scan,
         section("Noise and flags", _voxels(quality, status, mask, affine)),
         closing(options, cites),
+    )
+
+
+def scan_sections(quality: Quality) -> Html:
+    """The part of the page that shows the scan alone."""
+    return join(
+        section("Signal", _signal(quality)), section("Residuals", _residuals(quality))
     )
 
 

@@ -24,8 +24,9 @@ from dipy_design.reconst._nonlinearity import as_grad_dev
 from dipy_design.workflows import _rerun as rerun
 from dipy_design.workflows._cluster import on_cluster
 from dipy_design.workflows._fit_options import FitOptions, Series
+from dipy_design.workflows._fit_page import FitPage
 from dipy_design.workflows._flow import Flow, logger, noting_warnings
-from dipy_design.workflows._maps import Fitted, compute_maps, medians, write_folder
+from dipy_design.workflows._maps import Fitted, compute_maps, medians, write_maps
 from dipy_design.workflows._mending import mend
 from dipy_design.workflows._naming import Place, holds_whole_run, staged_as
 from dipy_design.workflows._scan_checks import Checked, examine
@@ -249,7 +250,13 @@ class FitFlow(Flow, Generic[_Options]):
         with warnings.catch_warnings():  # the review knows the scan's slices and flags
             warnings.filterwarnings("ignore", ".* are dark")
             fitted = self._fit(model, checked, files, options)
-        computed = compute_maps(fitted, checked, options.wanted, threads)
+        run = {"title": self.command, "options": recorded, "cites": self.cites}
+        page = None
+        if not options.no_report:
+            page = FitPage(checked, self.pictured, notes=notes, **run)
+        computed = compute_maps(
+            fitted, checked, options.wanted, threads, page.draw_scan if page else None
+        )
         images, results = computed.images, computed.results
         seconds, count = time.perf_counter() - examined, int(np.sum(scan.mask))
         flags = count_flags(images["status"])
@@ -259,14 +266,8 @@ class FitFlow(Flow, Generic[_Options]):
             )
         flagged = "".join(f", {n} {name}" for name, n in flags.items() if n)
         logger.info("Fitted %d voxels in %.1f s%s", count, seconds, flagged)
-        page = {
-            "title": self.command,
-            "options": recorded,
-            "notes": notes,
-            "cites": self.cites,
-            "on_bound": results.get("on_bound", {}),
-        }
-        write_folder(place, computed, checked, self.pictured, page, threads)
+        drawing = partial(page.write, place, images, results) if page else None
+        write_maps(place, computed, scan, threads, drawing)
         return {
             "n_volumes": len(scan.gtab.bvals),
             "voxels": {"in_mask": count, **flags},

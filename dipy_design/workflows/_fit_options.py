@@ -57,6 +57,9 @@ class FitOptions(ScanOptions):
         File | None,
         "Gradient nonlinearity, as HCP's grad_dev.nii.gz: 9 volumes on the same grid.",
     ] = None
+    no_report: Annotated[
+        bool, "Draw neither maps.png nor report.html; report.json is still written."
+    ] = False
     num_threads: Annotated[
         int | None, "Threads for each subject. By default, all cores."
     ] = None
@@ -124,7 +127,8 @@ class FitOptions(ScanOptions):
         """The usual names of the files that the options ask for."""
         names = dict.fromkeys(name for names in self.wanted for name in names)
         maps = (f"{self.stems.get(name, name)}.nii.gz" for name in names)
-        return [REPORT, "report.html", "maps.png", "status.nii.gz", *maps]
+        pages = () if self.no_report else ("report.html", "maps.png")
+        return [REPORT, *pages, "status.nii.gz", *maps]
 
     def inputs(self) -> dict[str, File | None]:
         """The options that name files, the image first."""

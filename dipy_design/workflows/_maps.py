@@ -9,12 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dipy_design.core._status import Status, warn_of_failures
-from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
+from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
 from dipy_design.io._images import Scan, save_map
-from dipy_design.viz._fit_report import Quality, fit_report
-from dipy_design.viz._maps import plot_maps
-from dipy_design.workflows._flow import write_page
 from dipy_design.workflows._naming import Place
 from dipy_design.workflows._scan_checks import Checked
 
@@ -96,16 +93,20 @@ def error_maps(metrics: Iterable[str]) -> dict[str, Map]:
 
 
 def compute_maps(
-    fitted: Fitted, checked: Checked, wanted: Wanted, threads: int | None
+    fitted: Fitted,
+    checked: Checked,
+    wanted: Wanted,
+    threads: int | None,
+    meanwhile: Callable[[], object] | None = None,
 ) -> Computed:
-    """The `wanted` maps and the status."""
+    """The `wanted` maps and the status; `meanwhile` is as for `map_chunks`."""
     wanted.check([*fitted.maps, *fitted.images, *fitted.exports])
     maps = [one for name, one in fitted.maps.items() if wanted.has(name)]
     stems = [one.stem for one in maps]
     exported = [one for export in fitted.exports.values() for one in export.maps]
     needed = {one.stem: one for one in (*fitted.reviewed, *exported)}
     maps += [one for stem, one in needed.items() if stem not in stems]
-    images = _whole(fitted, [*maps, _STATUS], checked, threads)
+    images = _whole(fitted, [*maps, _STATUS], checked, threads, meanwhile)
     warn_of_failures(images["status"], int(checked.scan.mask.sum()))
     images["status"] |= checked.status
     more = fitted.review(images, checked) if fitted.review else {}
@@ -118,7 +119,11 @@ def compute_maps(
 
 
 def _whole(
-    fitted: Fitted, maps: Sequence[Map], checked: Checked, threads: int | None
+    fitted: Fitted,
+    maps: Sequence[Map],
+    checked: Checked,
+    threads: int | None,
+    meanwhile: Callable[[], object] | None,
 ) -> dict[str, np.ndarray]:
     scan, shape = checked.scan, checked.scan.mask.shape
     voxels = Voxels(checked.data, scan.mask, len(scan.volumes), weights=checked.weights)
@@ -154,7 +159,7 @@ def _whole(
             )
             for one in values(slice(1))
         ]
-        map_chunks(work, len(voxels), _CHUNK, threads, "fitting and mapping")
+        map_chunks(work, len(voxels), _CHUNK, threads, "fitting and mapping", meanwhile)
     return {one.stem: image for one, image in zip(maps, images, strict=True)}
 
 
@@ -168,42 +173,18 @@ def medians(images: Mapping[str, np.ndarray], mask: np.ndarray) -> dict[str, flo
     }
 
 
-def write_folder(
+def write_maps(
     place: Place,
     computed: Computed,
-    checked: Checked,
-    pictured: Sequence[str],
-    page: Mapping[str, Any],
+    scan: Scan,
     threads: int | None,
+    meanwhile: Callable[[], object] | None,
 ) -> None:
-    """Write each image, a picture of those that are `pictured`, and report.html.
-
-    `page` has the arguments of `fit_report` that describe the run.
-    """
-    scan, images = checked.scan, computed.images
-    shown = {stem: images[stem] for stem in pictured if stem in images}
-    with thread_pool(threads) as pool:
-        saved = [pool.submit(export, place) for export in computed.exports]
-        saved += [
-            pool.submit(save_map, place(f"{stem}.nii.gz"), images[stem], scan)
-            for stem in sorted(images, key=lambda stem: -images[stem].size)
-        ]
-        figure = plot_maps(
-            shown or {"status": images["status"]}, scan.mask, affine=scan.affine
-        )
-        figure.savefig(place("maps.png"))
-        quality = Quality(
-            checked.check,
-            scan.gtab,
-            scan.volumes,
-            scan.slice_axis,
-            checked.left_out,
-            checked.kept,
-            checked.levelled,
-            checked.images.get("n_outliers"),
-        )
-        picture, status = place("maps.png").read_bytes(), images["status"]
-        text = fit_report(quality, picture, status, scan.mask, scan.affine, **page)
-        write_page(place("report.html").parent, text, place("report.html").name)
-        for future in saved:
-            future.result()
+    """Write each image and export, the largest first."""
+    images = computed.images
+    jobs = [partial(export, place) for export in computed.exports]
+    jobs += [
+        partial(save_map, place(f"{stem}.nii.gz"), images[stem], scan)
+        for stem in sorted(images, key=lambda stem: -images[stem].size)
+    ]
+    map_chunks(lambda part: jobs[part.start](), len(jobs), 1, threads, None, meanwhile)

@@ -10,6 +10,7 @@ from dipy.workflows.workflow import Workflow
 
 import dipy_design
 from dipy_design import workflows
+from dipy_design.workflows import _arguments
 from tests.workflows.conftest import FLOWS
 
 
@@ -24,6 +25,27 @@ def test_help_and_version(command, name):
     project = Path(__file__).parents[2] / "pyproject.toml"
     target = tomllib.loads(project.read_text("utf-8"))["project"]["scripts"][name]
     assert callable(EntryPoint(name, target, "console_scripts").load())
+
+
+def test_the_stored_arguments_are_the_workflows():
+    stored = _arguments.STORED.read_text(encoding="utf-8")
+    assert stored == _arguments.described(), f"run python -m {_arguments.__name__}"
+
+
+@pytest.mark.parametrize("word", ["--help", "--mistyped"])
+def test_help_and_typing_errors_wait_for_no_large_import(word):
+    code = (
+        "import atexit, sys; from dipy_design.workflows._cli import fit_dki_ais;"
+        "atexit.register(lambda: print(*sys.modules)); fit_dki_ais()"
+    )
+    done = subprocess.run([sys.executable, "-c", code, word], capture_output=True)
+    modules = set(done.stdout.decode().splitlines()[-1].split())
+    assert "dipy.workflows.base" in modules and not modules & {"scipy", "nibabel"}
+
+
+def test_no_report(command, scans):
+    files = command("dipy_fit_hot", *scans["dki"], "--no_report").report["files"]
+    assert "md.nii.gz" in files and not {"maps.png", "report.html"} & set(files)
 
 
 def test_an_installed_command_fails_with_one_line(tmp_path):
