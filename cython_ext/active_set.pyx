@@ -272,8 +272,9 @@ cdef class Projector:
         )
 
     def project(
-        self, const double[:, ::1] normal, const double[:, ::1] bounds,
-        double[:, ::1] theta, int[:, ::1] hints, unsigned char[::1] pending,
+        self, const double[:, ::1] normal, const double[:, ::1] bounds,  # IN
+        double[:, ::1] theta, int[:, ::1] hints,  # IN and OUT
+        unsigned char[::1] pending,  # IN and OUT
     ):
         """Move each `pending` row of `theta` (n, P) from u to the optimum.
 

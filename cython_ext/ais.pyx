@@ -4,7 +4,8 @@ With y the log signal over that of the reference volumes, the model is
 ``y = -x1 D + x2 D^2 K``. A voxel enters only through five weighted sums, which
 make each update a line: ``D = a + c V`` and ``V = e + g D``, where V = D^2 K.
 `state` holds a, c, e, g, D, K and a weight (1 for a voxel that is fitted) in its
-rows, whose length is a multiple of the lanes.
+rows, whose length is a multiple of the lanes. `limits` is the `_Limits` of
+reconst/_directional_ais.py.
 """
 
 import numpy as np
@@ -72,12 +73,13 @@ def start(
     const floating[:, :] samples,  # IN
     const double[:, :] weights,  # IN, or None
     const double[::1] x1, const double[::1] x2, const int[::1] roles,  # IN
-    double floor, double b_max,
+    limits,
     double[:, ::1] state, double[::1] reference,  # OUT
     unsigned short[::1] status,  # IN and OUT
 ):
     """Fill `state` from `samples` (n, N), with D and K from three points."""
     cdef Py_ssize_t count = samples.shape[0], n = samples.shape[1], b, i, first
+    cdef double floor = limits.floor, b_max = limits.b_max
     cdef Sums every, three
     cdef vec zero = splat(0), used, complete, mean, number, ratio, y, good, d, v, scale
     cdef bint weighted = weights is not None
@@ -179,15 +181,16 @@ cdef inline void alternate(
 
 def iterate(
     double[:, ::1] state,  # IN and OUT
-    double floor, double b_max, double tolerance, int n_steps,
+    limits, int n_steps,
     double[::1] unsettled,  # OUT
 ):
-    """UAIS or CAIS, until D and K of a voxel change by less than `tolerance`.
+    """UAIS or CAIS, until D and K of a voxel change by less than the tolerance.
 
     `unsettled` is infinite for a voxel that still changes after `n_steps`, or else 0.
     """
     cdef Py_ssize_t length = state.shape[1], b, j
     cdef Py_ssize_t first[SIDE_BY_SIDE]
+    cdef double floor = limits.floor, b_max = limits.b_max, tolerance = limits.tolerance
     cdef Pair pairs[SIDE_BY_SIDE]
     cdef vec zero = splat(0), d, busy, far = splat(INFINITY)
     cdef Bounds bounds = Bounds(-far, -far, far, zero)
@@ -239,8 +242,10 @@ cdef void smooth(
 
 
 def iterate_smoothed(
-    double[:, ::1] state, const Py_ssize_t[::1] strides, double side, double floor,
-    double b_max, double tolerance, int n_steps, double[:, ::1] work,
+    double[:, ::1] state,  # IN and OUT
+    const Py_ssize_t[::1] strides,  # IN
+    double side, limits, int n_steps,
+    double[:, ::1] work,  # IN and OUT
 ):
     """SUAIS or SCAIS on a flattened grid; return whether every voxel has settled.
 
@@ -251,6 +256,7 @@ def iterate_smoothed(
     """
     cdef Py_ssize_t length = state.shape[1], b, first
     cdef vec zero = splat(0), weight, d, k, mean, largest
+    cdef double floor = limits.floor, b_max = limits.b_max, tolerance = limits.tolerance
     cdef bint settled = False
     cdef bint fresh = not np.any(work[1])
     check(state)

@@ -20,8 +20,10 @@ cpdef enum Metric:
 
 
 def to_dipy(
-    const double[:, :] theta, double floor, double unit, double[:, ::1] params,
-    unsigned short[::1] status,
+    const double[:, :] theta,  # IN
+    double floor, double unit,
+    double[:, ::1] params,  # OUT
+    unsigned short[::1] status,  # IN and OUT
 ):
     """Fill `params` (n, 27) from `theta` (n, 22).
 
@@ -114,7 +116,11 @@ cdef vec kurtosis_spread(
     return vsqrt(vmax(total * (spacing / 96), splat(0)))
 
 
-def kurtosis(const double[:, :] params, Metric metric, double[::1] out):
+def kurtosis(
+    const double[:, :] params,  # IN
+    Metric metric,
+    double[::1] out,  # OUT
+):
     """A metric of DIPY's `params` (n, 27); 0 unless eigenvalues are finite and > 0."""
     cdef Py_ssize_t count = params.shape[0], b, k
     cdef vec x[27]

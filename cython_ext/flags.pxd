@@ -1,4 +1,4 @@
-# The values of core._voxels.Status, and when a sample is left out.
+# The values of core.Status, and when a sample is left out.
 
 cdef enum:
     FAILED = 1

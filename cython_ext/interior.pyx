@@ -115,10 +115,13 @@ cdef inline void forward(
     """The slacks at x, or with `affine` off their change for a change x."""
     cdef Py_ssize_t i
     multiply(&p.rows.rows, x, out)
-    for i in range(p.m * affine):
-        out[i] -= p.bounds[i]
+    if affine:
+        for i in range(p.m):
+            out[i] -= p.bounds[i]
     for i in range(p.n_cones):
-        cone_matrix(&p.cones[i], x, p.cones[i].floor * affine, out + p.cones[i].offset)
+        cone_matrix(
+            &p.cones[i], x, p.cones[i].floor if affine else 0, out + p.cones[i].offset
+        )
 
 
 cdef inline void backward(Problem* p, const vec* z, vec* out) noexcept nogil:
@@ -358,8 +361,9 @@ cdef vec iterate(Problem* p) noexcept nogil:
 
 
 def project(
-    rows, cones, const double[:, :] normal, const double[:, :] bounds,
-    double[:, ::1] theta, unsigned char[::1] solved,
+    rows, cones, const double[:, :] normal, const double[:, :] bounds,  # IN
+    double[:, ::1] theta,  # IN and OUT
+    unsigned char[::1] solved,  # OUT
 ):
     """Move each row of `theta` (n, P) from u to the optimum, and mark it `solved`.
 
@@ -401,7 +405,10 @@ def project(
     return p.n_steps
 
 
-def mark_outside(cones, const double[:, :] theta, unsigned char[::1] outside):
+def mark_outside(
+    cones, const double[:, :] theta,  # IN
+    unsigned char[::1] outside,  # IN and OUT
+):
     """Set `outside` for each row of `theta` that is not strictly inside the cones."""
     cdef Cone copies[MAX_CONES]
     cdef vec x[MAX_PARAMS]

@@ -1,13 +1,14 @@
-"""The vector maths and the batched inverse, callable from Python."""
+"""The vector maths and the batched linear algebra, callable from Python."""
 
 import numpy as np
 
 from libc.math cimport NAN
 
 from linalg cimport (
-    MAX_PACKED, MAX_PARAMS, PANEL, cholesky, invert, log_determinant, packed
+    MAX_PACKED, MAX_PARAMS, PANEL, cholesky, invert, load_lanes, log_determinant,
+    packed, singular, solve, store_lanes,
 )
-from simd cimport LANES, lane, lane_sum, splat, vec, vexp, vlog
+from simd cimport LANES, lane, lane_sum, splat, vec, vexp, vlog, where_less
 
 N_LANES = LANES
 PANEL_WIDTH = PANEL
@@ -40,7 +41,11 @@ def multiply_add(Py_ssize_t repeats):
     return 2 * LANES * PANEL * repeats, lane_sum(total)
 
 
-def invert_positive(double[:, :, ::1] matrices, double[::1] log_dets, double tolerance):
+def invert_positive(
+    double[:, :, ::1] matrices,  # IN and OUT
+    double[::1] log_dets,  # OUT
+    double tolerance,
+):
     """Invert symmetric matrices in place; those not positive definite become NaN."""
     cdef Py_ssize_t count = matrices.shape[0], n = matrices.shape[1]
     cdef Py_ssize_t block, first, i, j, m
@@ -72,3 +77,28 @@ def invert_positive(double[:, :, ::1] matrices, double[::1] log_dets, double tol
                         value = flat[(packed(i) + j) * LANES + l] + blank
                         matrices[m, i, j] = value
                         matrices[m, j, i] = value
+
+
+def solve_packed(
+    const double[:, :] matrices,  # IN
+    double[:, ::1] vectors,  # IN and OUT
+):
+    """Replace each of `vectors` (n, P) by inv(matrix) @ vector; NaN if singular."""
+    cdef Py_ssize_t p = vectors.shape[1], b, k
+    cdef vec matrix[MAX_PACKED]
+    cdef vec x[MAX_PARAMS]
+    cdef vec good, blank = splat(NAN)
+    if (
+        p > MAX_PARAMS or matrices.shape[0] != vectors.shape[0]
+        or matrices.shape[1] != packed(p)
+    ):
+        raise ValueError("the arrays do not agree in shape")
+    with nogil:
+        for b in range((vectors.shape[0] + LANES - 1) // LANES):
+            load_lanes(matrices, b * LANES, matrix)
+            load_lanes[double](vectors, b * LANES, x)
+            good = cholesky(matrix, p, singular())
+            solve(matrix, p, x)
+            for k in range(p):
+                x[k] = where_less(splat(0), good, x[k], blank)
+            store_lanes(x, vectors, b * LANES)

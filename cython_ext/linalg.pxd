@@ -20,6 +20,11 @@ cdef struct Panels:
     Py_ssize_t n_inputs
 
 
+cdef inline double singular() noexcept nogil:
+    # A normal matrix is singular if a pivot is below this share of its diagonal.
+    return 1e-13
+
+
 cdef inline Py_ssize_t packed(Py_ssize_t n) noexcept nogil:
     return (n * (n + 1)) >> 1
 

@@ -13,7 +13,7 @@ from libc.float cimport DBL_MAX, DBL_MIN
 from flags cimport least_share
 from linalg cimport (
     Panels, aligned, as_panels, cholesky, invert, load_lanes, multiply, packed, padded,
-    solve, store_lanes,
+    singular, solve, store_lanes,
 )
 from normal cimport Design, as_design, normal_matrix
 from simd cimport LANES, splat, vabs, vec, vexp, vlog, vmax, vmin, vsqrt, where_less
@@ -23,7 +23,6 @@ cdef int N_ROUNDS = 6
 # being sound falls below this.
 cdef int EARLY_ROUNDS = 2
 cdef double EARLY_FLOOR = 0.05
-cdef double SINGULAR = 1e-13
 cdef double MOST_LEVERAGE = 0.99
 # Bright outliers are this much rarer than dark ones.
 cdef double BRIGHT = 0.03
@@ -82,7 +81,7 @@ cdef inline void refit(Block* block) noexcept nogil:
         block.spread[i] = block.weights[i] * block.y[i]
     normal_matrix(&block.design, block.weights, block.work, block.matrix)
     multiply(&block.design.columns, block.spread, block.theta)
-    block.good *= cholesky(block.matrix, p, SINGULAR)
+    block.good *= cholesky(block.matrix, p, singular())
     solve(block.matrix, p, block.theta)
     multiply(&block.design.rows, block.theta, block.fitted)
     for i in range(block.design.n_volumes):

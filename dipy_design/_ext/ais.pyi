@@ -18,17 +18,14 @@ def start(
     x1: np.ndarray,
     x2: np.ndarray,
     roles: np.ndarray,
-    floor: float,
-    b_max: float,
+    limits: tuple[float, ...],
     state: np.ndarray,
     reference: np.ndarray,
     status: np.ndarray,
 ) -> None: ...
 def iterate(
     state: np.ndarray,
-    floor: float,
-    b_max: float,
-    tolerance: float,
+    limits: tuple[float, ...],
     n_steps: int,
     unsettled: np.ndarray,
 ) -> None: ...
@@ -36,9 +33,7 @@ def iterate_smoothed(
     state: np.ndarray,
     strides: np.ndarray,
     side: float,
-    floor: float,
-    b_max: float,
-    tolerance: float,
+    limits: tuple[float, ...],
     n_steps: int,
     work: np.ndarray,
 ) -> bool: ...

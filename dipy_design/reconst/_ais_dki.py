@@ -153,8 +153,9 @@ class AisDkiModel(Model):
         status = voxels.zeros(dtype=STATUS)
         fit = KurtosisFit(self, params, model_S0=s0, status=status)
         fit._noise = log.arrays
+        first = np.empty((len(voxels) if smoothed else 0, self._signal.n_params))
         if self._projection is not None:
-            names = ("k_min", "k_max")[: 1 + self.upper_bound]
+            names = ("k_min", "k_max") if self.upper_bound else ("k_min",)
             fit.on_bound = {name: voxels.zeros(dtype=bool) for name in names}
 
         def work(part: slice) -> None:
@@ -165,17 +166,16 @@ class AisDkiModel(Model):
             )
             log.put(part, samples, noise)
             self._mark_bounds(fit, voxels, part, theta)
-            found = dipy_params(theta, flags, self._scheme)
-            if smoothed:  # theta waits in the output, which has room for it
-                found[:, :22] = theta
-            voxels.put(params, part, found)
+            if smoothed:
+                first[part] = theta
+            voxels.put(params, part, dipy_params(theta, flags, self._scheme))
             voxels.put(s0, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 
         with serial_blas():
             map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
             if smoothed:
-                self._refit_kurtosis(fit, voxels, threads)
+                self._refit_kurtosis(fit, first, voxels, threads)
         if grad_dev is not None:
             fit._correct(grad_dev, voxels, threads)
         fit._note(voxels.data)
@@ -197,21 +197,24 @@ class AisDkiModel(Model):
             for image, own in zip(fit.on_bound.values(), least, strict=True):
                 voxels.put(image, part, own < _ON_BOUND * size)
 
-    def _refit_kurtosis(self, fit: KurtosisFit, voxels: Voxels, threads: int) -> None:
-        """Turn the theta in `fit` into DIPY's parameters, with W from a smoothed D."""
-        params = fit.model_params
+    def _refit_kurtosis(
+        self, fit: KurtosisFit, first: np.ndarray, voxels: Voxels, threads: int
+    ) -> None:
+        """Fit W again, against the smoothed D of the `first` theta (n, 22)."""
+        params, image = fit.model_params, voxels.zeros()
         usable = voxels.mask & (fit.status & _UNUSABLE == 0)
         weight = blur(usable, self.fwhm)
         smooth = np.empty((len(voxels), 6), dtype=float)
         for k in range(6):
-            total = blur(params[..., D.start + k] * usable, self.fwhm)
+            voxels.put(image, slice(None), first[:, D.start + k])
+            total = blur(image * usable, self.fwhm)
             smooth[:, k] = voxels.get(ratio(total, weight), slice(None))
         projection = None
         if self._projection is not None:
             projection, kept = holding(self._constraints, D)
 
         def work(part: slice) -> None:
-            theta = voxels.get(params, part)[:, :22]
+            theta = first[part]
             flags = voxels.get(fit.status, part)
             good = np.flatnonzero(flags & _UNUSABLE == 0)
             own, held = theta[good, D], smooth[part][good]

@@ -31,6 +31,15 @@ _ON_BOUND = 1e-4
 _SLICE_OF_WORK = 2e7
 
 
+class _Limits(NamedTuple):
+    """``D >= floor`` and ``0 <= K <= 3 / (b_max D)``; a b_max of 0 leaves both free."""
+
+    floor: float
+    b_max: float
+    #: A voxel has settled when D and K change by less than this.
+    tolerance: float
+
+
 class _Line(NamedTuple):
     """The volumes of one direction, and their columns in ``log S = -x1 D + x2 V``."""
 
@@ -196,10 +205,11 @@ class DirectionalAisModel(Model):
         self._lines = [self._line(own) for own in volumes]
         constrained = self.fit_method.endswith("CAIS")
         self.upper_bound = bool(upper_bound)
-        # The kernels bound K by 3 / (b D) for this b, or not at all if it is 0.
-        self._limits = (
+        bounding_b = _B_MAX if self.upper_bound else 1e-30
+        self._limits = _Limits(
             diffusivity_floor(scheme.b_max) / self._scale,
-            (_B_MAX if self.upper_bound else 1e-30) * constrained,
+            bounding_b if constrained else 0,
+            self.tolerance,
         )
 
     def _group(self, scheme: Scheme) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -294,8 +304,7 @@ class DirectionalAisModel(Model):
                     line, samples.of_volumes(line.volumes)
                 )
                 changes = np.empty(state.shape[1])
-                limits = *self._limits, self.tolerance, self.max_iterations
-                ais.iterate(state, *limits, changes)
+                ais.iterate(state, self._limits, self.max_iterations, changes)
                 n = len(samples)
                 found.append(
                     self._finish(line, state[:, :n], changes[:n], reference, flags)
@@ -318,7 +327,7 @@ class DirectionalAisModel(Model):
         strides = np.array([box[1] * box[2], box[2], 1], dtype=np.intp)
         cells, size, stop = strides @ where, _whole_lanes(box.prod()), threading.Event()
         n_steps = int(np.clip(_SLICE_OF_WORK / size, 1, self.max_iterations))
-        settings = side_weight(self.fwhm), *self._limits, self.tolerance, n_steps
+        side = side_weight(self.fwhm)
 
         def work(k: int) -> tuple[np.ndarray, ...]:
             line, grid = self._lines[k], np.zeros((ais.STATE_ROWS, size))
@@ -332,7 +341,7 @@ class DirectionalAisModel(Model):
             scratch = np.zeros((5, size))
             for _ in range(self.max_iterations // n_steps):
                 if stop.is_set() or ais.iterate_smoothed(
-                    grid, strides, *settings, scratch
+                    grid, strides, side, self._limits, n_steps, scratch
                 ):
                     break
             return self._finish(
@@ -367,7 +376,7 @@ class DirectionalAisModel(Model):
             line.x1,
             line.x2,
             line.roles,
-            *self._limits,
+            self._limits,
             state,
             reference,
             flags,

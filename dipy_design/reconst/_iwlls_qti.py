@@ -18,7 +18,7 @@ from dipy_design.reconst._nonlinearity import Field, as_grad_dev
 from dipy_design.reconst._projection import Projection, holding
 from dipy_design.reconst._qti_fit import IwllsQtiFit
 from dipy_design.signals._base import Constraints
-from dipy_design.signals._qti import CONSTRAINTS, E_BULK, E_SHEAR, C, D, Invariants, Qti
+from dipy_design.signals._qti import CONSTRAINTS, C, D, Invariants, Qti, e_bulk, e_shear
 
 _DIRECTIONAL = ("d_positive", "c_positive", "decay")
 METHODS = {
@@ -127,7 +127,7 @@ class IwllsQtiModel(Model):
         self._projection = Projection(first) if names else None
         # MKi >= m is 3 c_bulk >= m MD²; µFA <= 1 is 2 bulk >= shear.
         extra = np.zeros((2, signal.n_params))
-        extra[:, C] = 3 * E_BULK, 2 * E_BULK - E_SHEAR
+        extra[:, C] = 3 * e_bulk(), 2 * e_bulk() - e_shear()
         self._wanted = np.array([bool(min_mk_i), self.limit_ufa])
         if self._wanted.any():
             rows = np.vstack([first.rows, extra[self._wanted]])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_design._ext import wls
+from dipy_design._ext import lanes, nls, wls
 from dipy_design.core._panels import DesignMatrix, pack_lower, packed_index, to_panels
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
@@ -21,6 +21,17 @@ _RIDGE = 1e-8
 _LOW_B = 0.11
 #: Ordinary tissue keeps exp(-this) of its signal at b_max.
 _USUAL_DECAY = 1.5
+
+
+class Regressors(NamedTuple):
+    """A design matrix X (N, P), in the forms that the kernels take."""
+
+    matrix: DesignMatrix
+    pseudo_inverse: np.ndarray
+    #: Packed, and added to each normal matrix.
+    ridge: np.ndarray
+    #: The diagonal (P,) of the Cholesky factor of X'X.
+    pivots: np.ndarray
 
 
 class Noise(NamedTuple):
@@ -58,8 +69,10 @@ class LeastSquares:
             gram = rows.T @ rows
             ridge = _RIDGE * np.mean(np.diag(gram)) * null @ null.T
             pivots = np.diag(np.linalg.cholesky(gram + ridge)).copy()
-            self._design = DesignMatrix(rows), pack_lower(ridge), pivots
-            self._inverse = to_panels(np.linalg.pinv(rows, rcond=1e-11))
+            inverse = to_panels(np.linalg.pinv(rows, rcond=1e-11))
+            self._regressors = Regressors(
+                DesignMatrix(rows), inverse, pack_lower(ridge), pivots
+            )
             if scheme is not None:
                 self._group(rows, scheme)
 
@@ -123,7 +136,7 @@ class LeastSquares:
         """Minimise the squared error of the signal itself, starting from `fit`."""
         theta, status = self.fit(samples, n_reweights, noise=noise)
         weights = samples.relative_weights
-        wls.refine(*self._design, samples.values, weights, theta, status)
+        nls.refine(self._regressors, samples.values, weights, theta, status)
         return theta, status
 
     def refit(
@@ -147,7 +160,7 @@ class LeastSquares:
         coupling = normal.take(index[free, held], axis=1)
         shift = np.einsum("nij,nj->ni", coupling, theta[:, held] - values, order="C")
         normal = normal.take(pack_lower(index[np.ix_(free, free)]), axis=1)
-        wls.solve_packed(normal, shift)
+        lanes.solve_packed(normal, shift)
         rest = theta.take(free, axis=1) + shift
         status[np.isnan(shift[:, 0])] = Status.FAILED
         if projection is not None:
@@ -172,5 +185,14 @@ class LeastSquares:
         normal: np.ndarray | None = None,
         noise: Noise | None = None,
     ) -> None:
-        given = *self._design, self._inverse, samples.values, samples.relative_weights
-        wls.fit(*given, theta, status, start, n_reweights, normal, noise)
+        wls.fit(
+            self._regressors,
+            samples.values,
+            samples.relative_weights,
+            theta,
+            status,
+            start,
+            n_reweights,
+            normal,
+            noise,
+        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -12,12 +11,9 @@ from numpy.typing import ArrayLike
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
-from dipy_design.reconst._base import LeastSquaresFit, ratio
+from dipy_design.reconst._base import LeastSquaresFit, Model, ratio
 from dipy_design.signals._base import undetermined
 from dipy_design.signals._qti import RATIOS, ROOTS, Invariants, Qti
-
-if TYPE_CHECKING:
-    from dipy_design.reconst._iwlls_qti import IwllsQtiModel
 
 _Terms = Callable[[Invariants], tuple[np.ndarray, np.ndarray | float]]
 
@@ -65,9 +61,7 @@ class IwllsQtiFit(LeastSquaresFit, QtiFit):
 
     _voxelwise = ("params", "status")
 
-    def __init__(
-        self, model: IwllsQtiModel, params: np.ndarray, status: np.ndarray
-    ) -> None:
+    def __init__(self, model: Model, params: np.ndarray, status: np.ndarray) -> None:
         self.model, self.params, self.status = model, params, status
 
     md = _metric("md", "Mean diffusivity.", normalised=False)

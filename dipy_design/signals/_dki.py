@@ -79,7 +79,7 @@ class Dki(Dti):
         rows[1, :, V] = -rows[0, :, V]
         rows[1, :, D] = 3 / b_max * tensors.profile_rows(axes, 2)
         cone = Cone(np.arange(D.start, D.stop), np.ones(6), diffusivity_floor(b_max))
-        kept = np.vstack([*rows[: 1 + upper_bound]])
+        kept = np.vstack([*rows]) if upper_bound else rows[0]
         return Constraints(kept, np.zeros(len(kept)), (cone,))
 
 

@@ -5,6 +5,7 @@ The order is DIPY's. ``log S = log S0 - B:D + (B x B):C / 2``.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,20 @@ from dipy_design.signals._dki import N_CONSTRAINT_AXES, Dki
 from dipy_design.signals._tissue import Tissue
 
 D, C = slice(1, 7), slice(7, 28)
-_MEAN = voigt.pack(np.eye(3) / 3)
-E_BULK = voigt.square(_MEAN)
-E_SHEAR = voigt.pack(np.eye(6) / 3) - E_BULK
+_MEAN = np.array([1, 1, 1, 0, 0, 0]) / 3
 CONSTRAINTS = ("d_psd", "c_psd", "d_positive", "c_positive", "decay", "mk_i", "mk_a")
+
+
+@cache
+def e_bulk() -> np.ndarray:
+    """The isotropic tensor (21,) that takes C to the variance of the size."""
+    return voigt.square(_MEAN)
+
+
+@cache
+def e_shear() -> np.ndarray:
+    """The isotropic tensor (21,) that takes C to the variance of the shape."""
+    return voigt.pack(np.eye(6) / 3) - e_bulk()
 
 
 class Invariants(NamedTuple):
@@ -45,7 +56,7 @@ class Invariants(NamedTuple):
         md = d @ _MEAN
         deviation = d - 3 * _MEAN * md[..., None]
         d_shear = np.einsum("...i,...i", deviation, deviation) / 3
-        return cls(md, d_shear, c @ E_BULK, c @ E_SHEAR)
+        return cls(md, d_shear, c @ e_bulk(), c @ e_shear())
 
     @property
     def bulk(self) -> np.ndarray:
@@ -127,11 +138,11 @@ class Qti(SignalModel):
             return bool(np.linalg.norm(c_row @ null[C]) < 1e-5)
 
         names = {"md"} if np.linalg.norm(_MEAN @ null[D]) < 1e-5 else set()
-        if names and known(E_BULK):
+        if names and known(e_bulk()):
             names.add("mk_i")
-        if names and known(E_SHEAR):
+        if names and known(e_shear()):
             names.add("mk_a")
-        if names and known(3 * E_BULK + 1.2 * E_SHEAR):
+        if names and known(3 * e_bulk() + 1.2 * e_shear()):
             names.add("mk")
         if np.linalg.norm(null[D]) < 1e-5:
             names.add("fa")
@@ -156,8 +167,8 @@ class Qti(SignalModel):
             "d_positive": (dyads, 0 * quartics),
             "c_positive": (0 * dyads, quartics),
             "decay": (dyads / b_max, -quartics),
-            "mk_i": (np.zeros((1, 6)), 3 * E_BULK[None]),
-            "mk_a": (np.zeros((1, 6)), 1.2 * E_SHEAR[None]),
+            "mk_i": (np.zeros((1, 6)), 3 * e_bulk()[None]),
+            "mk_a": (np.zeros((1, 6)), 1.2 * e_shear()[None]),
         }
         chosen = set(names)
         if "c_psd" in chosen:

@@ -1,29 +1,30 @@
-"""DIPY's Voigt order for QTI, on plain trailing axes and in real or complex type."""
+"""DIPY's Voigt vectors for QTI, on plain trailing axes and in real or complex type.
+
+DIPY's own conversions want a last axis of length 1, test for symmetry at every call,
+and are slow to import. So they are asked once, at first use, where each element goes.
+"""
 
 from functools import cache
 
 import numpy as np
 
-_ELEMENTS = {
-    3: "00 11 22 12 02 01",
-    6: "00 11 22 12 02 01 03 04 05 13 14 15 23 24 25 33 44 55 34 45 35",
-}
+
+@cache
+def matrix_layout(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Index into the vector, and its factor, for each element of the matrix."""
+    from dipy.reconst.qti import from_6x1_to_3x3, from_21x1_to_6x6
+
+    convert = {3: from_6x1_to_3x3, 6: from_21x1_to_6x6}[size]
+    basis = convert(np.eye(size * (size + 1) // 2)[..., None])
+    return basis.argmax(axis=0), basis.max(axis=0)
 
 
 @cache
 def _layout(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Row, column and weight of each element of the vector."""
-    row, column = np.array([list(map(int, e)) for e in _ELEMENTS[size].split()]).T
-    return row, column, np.where(row == column, 1, np.sqrt(2))
-
-
-@cache
-def matrix_layout(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Index into the vector, and its factor, for each element of the matrix."""
-    row, column, weight = _layout(size)
-    index = np.zeros((size, size), dtype=int)
-    index[row, column] = index[column, row] = np.arange(len(row))
-    return index, 1 / weight[index]
+    index, factor = matrix_layout(size)
+    row, column = np.divmod(np.unique(index, return_index=True)[1], size)
+    return row, column, 1 / factor[row, column]
 
 
 def pack(matrices: np.ndarray) -> np.ndarray:

@@ -31,8 +31,8 @@ _EXP, _LOG, _COUNT = 32, 28, 2048
 
 def _least_squares(model, voxels):
     (n, p), u = (
-        model._solver._design[0].rows.shape,
-        len(model._solver._design[0].products.left),
+        model._solver._regressors.matrix.rows.shape,
+        len(model._solver._regressors.matrix.products.left),
     )
     step = n * (2 * (2 * p + u) + _EXP + 4) + p**3 / 3 + 3 * p**2
     return partial(model._solver.fit, Samples(voxels), 2), _COUNT * (
@@ -119,7 +119,11 @@ def _alternation():
     )[0]
     # With a negative tolerance, every voxel takes all 100 steps.
     return partial(
-        ais.iterate, state, *model._limits, -1.0, 100, np.empty(_COUNT)
+        ais.iterate,
+        state,
+        model._limits._replace(tolerance=-1.0),
+        100,
+        np.empty(_COUNT),
     ), _COUNT * 100 * 10
 
 
