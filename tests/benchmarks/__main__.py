@@ -1,6 +1,7 @@
 """``python -m tests.benchmarks [SECTION ...]``: Markdown tables of one run.
 
 Real scans are read from DIPY_DESIGN_TEST_DATA; without it, simulated ones stand in.
+DIPY_DESIGN_BENCHMARK_BIN may name the folder of another installation's commands.
 The exit status is 1 if any answer is wrong.
 """
 
@@ -14,12 +15,12 @@ import numpy as np
 
 from dipy_design import _ext
 
-from . import checks, kernels, mending, peers, scale, tract_integrity
+from . import brain, checks, kernels, mending, peers, scale, tract_integrity
 
 parser = argparse.ArgumentParser(description=__doc__)
 sections = {
     section: header
-    for module in (peers, tract_integrity, kernels, checks, scale, mending)
+    for module in (brain, scale, checks, peers, tract_integrity, kernels, mending)
     for section, header in module.SECTIONS.items()
 }
 names = [section.__name__ for section in sections]

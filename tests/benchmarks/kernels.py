@@ -1,4 +1,4 @@
-"""Each kernel's share of one core's peak, and what a second thread gives.
+"""Each kernel's share of one core's peak.
 
 Operations are counted from the algorithm: 2 for a multiply-add, and _EXP and _LOG
 for those functions' polynomials. Padding, selection and division count nothing.
@@ -11,7 +11,6 @@ import numpy as np
 from dipy_design import design
 from dipy_design._ext import ais, dki_maps, free_water, interior, lanes, posterior, wls
 from dipy_design.core._samples import Samples
-from dipy_design.core._scheme import Scheme
 from dipy_design.design._anneal import Chain
 from dipy_design.reconst import (
     AisDkiModel,
@@ -22,7 +21,6 @@ from dipy_design.reconst import (
 )
 from dipy_design.sims import add_noise, stripe_phantom
 from tests.design.common import problem_for, random_moves
-from tests.scans import simulated
 
 from .timing import tiled, timed, voxels_of
 
@@ -177,30 +175,4 @@ def peak(_):
         yield f"| {name} | {rate / 1e9:.1f} | {rate / rates[-1]:.0%} |"
 
 
-def threads(n):
-    gtab, voxels = voxels_of("brain_block")
-    btens, others = voxels_of("liquid_crystal")
-    lines, same, _ = simulated("dki", 2000, snr=30, gtab=design.named_scheme("T"))
-    sigma = float(np.median(voxels[:, Scheme.from_gtab(gtab).b < 0.05])) / 40
-    for name, model, data, count in [
-        *((m, AisDkiModel(gtab, m), voxels, n) for m in ("UAIS", "CAIS")),
-        ("Directional CAIS, 30 directions", DirectionalAisModel(lines), same, n // 4),
-        ("QTI IWLLS", IwllsQtiModel(btens, "IWLLS"), others, n),
-        *((m, IwllsQtiModel(btens, m), others, n // 4) for m in ("CIWLLS3", "CIWLLS1")),
-        *(
-            (m, DkiFweModel(gtab, m, sigma), voxels, n // 20)
-            for m in ("ML", "MAP", "BSP")
-        ),
-    ]:
-        fits = [partial(model.fit, tiled(data, count), num_threads=k) for k in (1, 2)]
-        rounds = range(1 if name == "BSP" else 3)
-        one, two = np.min(
-            [[timed(fit, count, 1)[1] for fit in fits] for _ in rounds], axis=0
-        )
-        yield f"| {name} | {1e6 * one:.1f} | {1e6 * two:.1f} | {one / two:.2f} |"
-
-
-SECTIONS = {
-    peak: "Kernel | Gflop/s | Share of peak",
-    threads: "Fit | One thread, µs | Two, µs | Ratio",
-}
+SECTIONS = {peak: "Kernel | Gflop/s | Share of peak"}

@@ -1,9 +1,6 @@
-"""Each method beside its peers, on two threads, with a check of its answer."""
+"""Each method beside its peers, on one thread and on two, with a check."""
 
-import shutil
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from dipy.reconst import dki, fwdti, qti
@@ -20,11 +17,11 @@ from tests.quality.dropouts import TABLE, with_dropouts
 from tests.reconst.common import rows_of, theta_of
 from tests.reference import fisher
 from tests.reference import least_squares as plain
-from tests.scans import part_of, read_map, rmse, save_scan, shells, simulated
+from tests.scans import part_of, rmse, shells, simulated
 
-from .timing import Row, run, sample, tiled, timed, voxels_of
+from .timing import Row, on_threads, sample, tiled, timed, voxels_of
 
-HEADER = "Method | Ours, µs | Peer | Peer, µs | Ratio | Target | Check"
+HEADER = "Method | Ours, µs | Peer | Peer, µs | Ratio | Check"
 
 
 def _against_clarabel(make, signal, constraints, gtab, few):
@@ -47,46 +44,42 @@ def kurtosis(n):
     gtab, voxels = voxels_of("brain_block")
     many, few = tiled(voxels, n), sample(voxels, max(n // 200, 20))
     model = AisDkiModel(gtab, "UAIS", n_reweights=1, num_threads=2)
-    fit, ours = timed(lambda: model.fit(many), n)
+    fit, ours = model.fit(many), on_threads(model, lambda: model.fit(many), n)
     peer, theirs = timed(lambda: dki.DiffusionKurtosisModel(gtab).fit(few), len(few))
     error = np.abs(model.fit(few).kt - peer.kt).max()
-    yield Row("UAIS, 1 reweighting", ours, "DIPY WLS", theirs, 100, "W", error, 1e-6)
+    yield Row("UAIS, 1 reweighting", ours, "DIPY WLS", theirs, "W", error, 1e-6)
     model = AisDkiModel(gtab, "UAIS", num_threads=2)
     rows = rows_of(Dki(), gtab)
     error = np.abs(
         theta_of(model.fit(few)) - [plain.reweighted(rows, y, 2) for y in few]
     ).max()
-    ours = timed(lambda: model.fit(many), n)[1]
-    yield Row("UAIS", ours, "DIPY WLS", theirs, 100, "θ against NumPy", error, 1e-8)
+    ours = on_threads(model, lambda: model.fit(many), n)
+    yield Row("UAIS", ours, "DIPY WLS", theirs, "θ against NumPy", error, 1e-8)
 
     def maps(fit):
         return fit.mk(), fit.ak(), fit.rk()
 
-    ours = timed(lambda: maps(fit), n)[1]
+    ours = on_threads(fit.model, lambda: maps(fit), n)
     (expected, theirs) = timed(lambda: maps(peer), len(few))
     error = np.abs(np.subtract(maps(fit.model.fit(few)), expected)).max()
-    yield Row(
-        "MK, AK, RK", ours, "DIPY, on its own fit", theirs, 50, "maps", error, 1e-2
-    )
+    yield Row("MK, AK, RK", ours, "DIPY, on its own fit", theirs, "maps", error, 1e-2)
     whole = dki.DiffusionKurtosisFit(fit.model, fit.model_params[: n // 10])
     theirs = timed(lambda: maps(whole), n // 10)[1]
-    yield Row(
-        "MK, AK, RK", ours, "DIPY, on one array", theirs, None, "maps", error, 1e-2
-    )
+    yield Row("MK, AK, RK", ours, "DIPY, on one array", theirs, "maps", error, 1e-2)
 
     def make(**options):
         return AisDkiModel(gtab, num_threads=2, **options)
 
     model, few = make(), few[::5]
-    ours = timed(lambda: model.fit(many), n)[1]
+    ours = on_threads(model, lambda: model.fit(many), n)
     cwls = dki.DiffusionKurtosisModel(
         part_of(gtab, scale=1e-3), fit_method="CWLS", cvxpy_solver="CLARABEL"
     )
     theirs = timed(lambda: cwls.fit(few), len(few), 2)[1]
     constraints = Dki().constraints(Scheme.from_gtab(gtab).b_max)
     error, direct = _against_clarabel(make, Dki(), constraints, gtab, few)
-    yield Row("CAIS", ours, "DIPY CWLS", theirs, 400, "cost", error, 1e-6)
-    yield Row("CAIS", ours, "Clarabel", direct, None, "cost", error, 1e-6)
+    yield Row("CAIS", ours, "DIPY CWLS", theirs, "cost", error, 1e-6)
+    yield Row("CAIS", ours, "Clarabel", direct, "cost", error, 1e-6)
 
 
 def robust(n):
@@ -94,57 +87,13 @@ def robust(n):
     voxels = with_dropouts(clean, gtab, 0.03, 100 / 30).data.astype(np.float32)
     many, few = tiled(voxels, n), voxels[: max(n // 400, 20)]
     model = AisDkiModel(gtab, outliers="voxels", num_threads=2)
-    fit, ours = timed(lambda: model.fit(many), n)
+    fit, ours = model.fit(many), on_threads(model, lambda: model.fit(many), n)
     peer = dki.DiffusionKurtosisModel(gtab, fit_method="RESTORE", sigma=100 / 30)
     restored, theirs = timed(lambda: peer.fit(few), len(few), 2)
     fa = truth.metric("fa")[: len(few)]
     error = rmse(fit.fa[: len(few)], fa) / rmse(restored.fa, fa)
     check = "RMSE of FA over the peer's"
-    yield Row("CAIS, `voxels`", ours, "DIPY RESTORE", theirs, 50, check, error, 1)
-
-
-def mrtrix(n):
-    """Command against command: both read and write gzip, and make three passes."""
-    if not shutil.which("dwi2tensor"):
-        return
-    gtab, voxels = voxels_of("brain_block")
-    for count, target in ((n, None), (10 * n, 4)):
-        with tempfile.TemporaryDirectory() as name:
-            out = Path(name)
-            data = tiled(voxels, count).reshape(-1, 50, 40, len(gtab.bvals))
-            scan = save_scan(out, data, gtab)
-            options = ("--fit_method", "UAIS", "--num_threads", 2, "--out_dir", out)
-            ours, _ = run(
-                "dipy_fit_dki_ais",
-                *scan,
-                *options,
-                "--save_metrics",
-                "dt_tensor",
-                "dk_tensor",
-            )
-            theirs, _ = run(
-                *("dwi2tensor", scan[0], out / "dt.nii.gz", "-dkt", out / "dkt.nii.gz"),
-                *("-fslgrad", scan[2], scan[1], "-mask", scan[3], "-ols", "-iter", 2),
-                *("-nthreads", 2, "-quiet"),
-            )
-            traces = (
-                read_map(out, "dti_tensors")[..., [0, 3, 5]],
-                read_map(out, "dt")[..., :3],
-            )
-            ratio = np.divide(
-                *(part.sum(axis=-1)[(data > 0).all(axis=-1)] for part in traces)
-            )
-            label, error = f"UAIS command, {count:,} voxels", np.abs(ratio - 1).max()
-            yield Row(
-                label,
-                ours / count,
-                "MRtrix3",
-                theirs / count,
-                target,
-                "MD",
-                error,
-                1e-3,
-            )
+    yield Row("CAIS, `voxels`", ours, "DIPY RESTORE", theirs, check, error, 1)
 
 
 def trajectory(n):
@@ -152,14 +101,12 @@ def trajectory(n):
     many, few = tiled(voxels, n), sample(voxels, max(n // 100, 20))
     small = part_of(gtab, scale=1e-3)
     model = IwllsQtiModel(gtab, "IWLLS", num_threads=2)
-    ours = timed(lambda: model.fit(many), n)[1]
+    ours = on_threads(model, lambda: model.fit(many), n)
     peer, theirs = timed(lambda: qti.QtiModel(small).fit(few), len(few))
     error = np.abs(
         IwllsQtiModel(small, "IWLLS", n_reweights=1).fit(few).params - peer.params
     ).max()
-    yield Row(
-        "QTI IWLLS", ours, "DIPY WLS", theirs, 40, "θ at 1 reweighting", error, 1e-7
-    )
+    yield Row("QTI IWLLS", ours, "DIPY WLS", theirs, "θ at 1 reweighting", error, 1e-7)
     few = few[::20]
     times = {}
     for solver in ("SCS", "CLARABEL"):
@@ -167,21 +114,20 @@ def trajectory(n):
         times[solver] = timed(partial(peer.fit, few), len(few), 2)[1]
     solver = min(times, key=times.get)
     theirs = times[solver]
-    for method, names, target in (
-        ("CIWLLS3", CONSTRAINTS[2:], 1000),
-        ("CIWLLS1", CONSTRAINTS[:2], 200),
+    for method, names in (
+        ("CIWLLS3", CONSTRAINTS[2:]),
+        ("CIWLLS1", CONSTRAINTS[:2]),
     ):
 
         def make(method=method, **options):
             return IwllsQtiModel(gtab, method, num_threads=2, **options)
 
-        ours = timed(partial(make().fit, many), n, 2)[1]
+        model = make()
+        ours = on_threads(model, partial(model.fit, many), n, 2)
         constraints = Qti().constraints(names, Scheme.from_gtab(gtab).b_max)
         error, direct = _against_clarabel(make, Qti(), constraints, gtab, few)
-        yield Row(
-            method, ours, f"DIPY SDPdc, {solver}", theirs, target, "cost", error, 1e-5
-        )
-        yield Row(method, ours, "Clarabel", direct, None, "cost", error, 1e-5)
+        yield Row(method, ours, f"DIPY SDPdc, {solver}", theirs, "cost", error, 1e-5)
+        yield Row(method, ours, "Clarabel", direct, "cost", error, 1e-5)
 
 
 def free_water(n):
@@ -189,16 +135,15 @@ def free_water(n):
     many, few = tiled(voxels, n // 10), sample(voxels, max(n // 400, 10))
     theirs = timed(lambda: fwdti.FreeWaterTensorModel(gtab).fit(few), len(few), 2)[1]
     _, data, tissue = simulated("dki_fwe", 500, snr=36, gtab=gtab)
-    for method, target in (("MAP", 15), ("BSP", 10)):
+    for method in ("MAP", "BSP"):
         model = DkiFweModel(gtab, method, num_threads=2)
-        ours = timed(partial(model.fit, many), len(many), 1)[1]
+        ours = on_threads(model, partial(model.fit, many), len(many), 1)
         error = rmse(model.fit(data).f, tissue.metric("f"))
         yield Row(
             method,
             ours,
             "DIPY free-water DTI",
             theirs,
-            target,
             "RMSE of simulated f",
             error,
             0.06,
@@ -247,16 +192,13 @@ def annealer(n):
         )[1]
     yield Row(
         "Annealing, one move",
-        ours,
+        (ours,),
         "NumPy re-inversion",
         theirs,
-        150,
         "criterion",
         error,
         1e-5,
     )
 
 
-SECTIONS = dict.fromkeys(
-    (kurtosis, robust, mrtrix, trajectory, free_water, annealer), HEADER
-)
+SECTIONS = dict.fromkeys((kurtosis, robust, trajectory, free_water, annealer), HEADER)

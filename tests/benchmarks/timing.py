@@ -21,10 +21,10 @@ class Row(NamedTuple):
     """Seconds for each voxel or move, and how far our answer is from a check."""
 
     name: str
-    ours: float
+    #: With one thread and, unless it is serial, with two.
+    ours: tuple[float, ...]
     peer: str
     theirs: float
-    target: float | None
     check: str
     error: float
     tolerance: float
@@ -34,17 +34,25 @@ class Row(NamedTuple):
         return bool(self.error <= self.tolerance)
 
     def __str__(self):
-        ratio = f"{self.theirs / self.ours:.1f}" if self.right else "WRONG"
+        def both(values):
+            return " / ".join(f"{float(f'{value:.3g}'):,g}" for value in values)
+
+        ours = np.array(self.ours)
         cells = (
-            *(
-                self.name,
-                f"{1e6 * self.ours:.3g}",
-                self.peer,
-                f"{1e6 * self.theirs:.1f}",
-            ),
-            *(ratio, self.target or "", f"{self.check}: {self.error:.1e}"),
+            *(self.name, both(1e6 * ours), self.peer, both([1e6 * self.theirs])),
+            both(self.theirs / ours) if self.right else "WRONG",
+            f"{self.check}: {self.error:.2g}",
         )
-        return "| " + " | ".join(map(str, cells)) + " |"
+        return "| " + " | ".join(cells) + " |"
+
+
+def on_threads(model, function, count, repeats=3):
+    """The best time for each of `count` items, on one thread and on two."""
+    found = []
+    for threads in (1, 2):
+        model.num_threads = threads
+        found.append(timed(function, count, repeats)[1])
+    return tuple(found)
 
 
 def timed(function, count=1, repeats=3):
@@ -101,15 +109,16 @@ def sample(voxels, count):
     return voxels[np.linspace(0, len(voxels) - 1, count).astype(int)]
 
 
-def run(program, *words):
+def run(program, *words, check=True):
     """The wall time and peak memory (MB) of a command."""
-    ours = Path(sys.executable).with_name(program)
+    folder = os.environ.get("DIPY_DESIGN_BENCHMARK_BIN") or Path(sys.executable).parent
+    ours = Path(folder, program)
     # A child's peak starts from its parent's, so a small process stands between.
     measure = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        f"subprocess.run(sys.argv[1:], check={check}, capture_output=True);"
         "print(time.perf_counter() - start,"
         "resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
     line = [sys.executable, "-c", measure, ours if ours.exists() else program, *words]
-    return map(float, subprocess.check_output(list(map(str, line))).split())
+    return [*map(float, subprocess.check_output(list(map(str, line))).split())]
