@@ -7,6 +7,13 @@ import importlib
 import importlib.util
 import os
 
+if importlib.util.find_spec(f"{__name__}.cpu") is None:
+    raise ImportError(
+        f"dipy_design was imported from {os.path.dirname(os.path.dirname(__file__))}, "
+        "which has the source but no compiled kernels; start Python in another folder, "
+        "or install with 'pip install -e .'"
+    )
+
 from dipy_design._ext import cpu
 
 

@@ -1,6 +1,7 @@
 """The choice among the kernels' builds, and their agreement."""
 
 import os
+import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -56,6 +57,17 @@ def run_with(target, code):
         capture_output=True,
         text=True,
     )
+
+
+def test_a_source_tree_without_kernels_names_the_cure(tmp_path):
+    source, built = (
+        Path(_ext.__file__).parents[1],
+        shutil.ignore_patterns("*.so", "*.pyd"),
+    )
+    shutil.copytree(source, tmp_path / source.name, ignore=built)
+    code = [sys.executable, "-c", "from dipy_design.reconst import AisDkiModel"]
+    error = subprocess.run(code, cwd=tmp_path, capture_output=True, text=True).stderr
+    assert "no compiled kernels; start Python in another folder" in error
 
 
 def test_a_build_that_cannot_run_is_refused():
