@@ -212,7 +212,7 @@ def test_no_result_depends_on_scale_unit_axes_memory_or_threads():
     data[:, :, 3, 20] *= 0.4
     first = check_scan(data, gtab, num_threads=1)
     assert kinds(first) == ["level", "dropouts"]
-    turn = Rotation.random(rng=0).as_matrix()
+    turn = Rotation.random(None, np.random.default_rng(0)).as_matrix()
     for image, table, scale in (
         (data * 1e-6, gtab, 1e-6),
         (data, part_of(gtab, scale=1e-3), 1),
