@@ -13,12 +13,15 @@ from numpy.testing import assert_allclose
 
 from dipy_design import _ext, design
 from dipy_design.core import Status
+from dipy_design.design._anneal import Chain
 from dipy_design.reconst import (
     AisDkiModel,
     DirectionalAisModel,
     DkiFweModel,
     IwllsQtiModel,
 )
+from tests.design.common import problem_for, random_moves
+from tests.quality.dropouts import with_dropouts
 from tests.scans import simulated
 
 INSTALLED = [
@@ -29,19 +32,43 @@ INSTALLED = [
 N_VOXELS = 203  # fills no build's last block of lanes
 
 
+def annealed(gtab, tissue):
+    """The criterion after a sweep that makes every third move."""
+    problem, scheme = problem_for(gtab, tissue, 12)
+    chain, moves = (
+        Chain(problem, scheme, problem.fixed_matrices),
+        np.arange(len(scheme)),
+    )
+    start, limits = chain.kernel.value, np.where(moves % 3, -np.inf, np.inf)
+    chain.sweep(moves, random_moves(scheme, np.random.default_rng(0)), limits)
+    assert chain.kernel.value != start
+    return chain.kernel.value / start
+
+
 def results():
-    gtab, data, tissue = simulated("dki", N_VOXELS, gtab=design.named_scheme("T"))
-    btens, trajectory, _ = simulated("qti", N_VOXELS)
+    gtab, data, tissue = simulated("dki", N_VOXELS, 15, gtab=design.named_scheme("T"))
+    btens, trajectory, _ = simulated("qti", N_VOXELS, snr=15)
     shells, water, _ = simulated("dki_fwe", N_VOXELS, snr=40)
     water[:3] = 100 * (water[:3] / 100) ** 0.3  # a stroke, which widens their prior
     mode, chain = (DkiFweModel(shells, m, 2.5).fit(water) for m in ("MAP", "BSP"))
     assert np.any(mode.status & Status.AGAINST_PRIOR)
+    held, cones = AisDkiModel(gtab).fit(data), IwllsQtiModel(btens, "CIWLLS1")
+    free = IwllsQtiModel(btens, "IWLLS").fit(trajectory)
+    # The noise makes constraints active, so that both solvers have work.
+    assert held.on_bound["k_min"].mean() > 0.2
+    assert np.mean(np.abs(cones.fit(trajectory).fa - free.fa) > 1e-3) > 0.5
+    spoilt = with_dropouts(data, gtab, 0.05, 1).data
     return {
+        "outliers": AisDkiModel(gtab, outliers="voxels").fit(spoilt).mk(),
+        "error bars": held.std["mk"],
+        "awf": held.awf,
+        "NLS": IwllsQtiModel(btens, "NLS").fit(trajectory).fa,
+        "annealer": annealed(gtab, tissue),
         "UAIS": AisDkiModel(gtab, "UAIS").fit(data).mk(),
-        "CAIS": AisDkiModel(gtab).fit(data).mk(),
+        "CAIS": held.mk(),
         "directional": DirectionalAisModel(gtab).fit(data).mk(),
         "CIWLLS3": IwllsQtiModel(btens).fit(trajectory).fa,
-        "CIWLLS1": IwllsQtiModel(btens, "CIWLLS1").fit(trajectory).fa,
+        "CIWLLS1": cones.fit(trajectory).fa,
         "ML": DkiFweModel(shells, "ML", 2.5).fit(water).f,
         "MAP": [mode.f, mode.mk()],
         "BSP": [chain.f, chain.mk(), chain.std["mk"]],
