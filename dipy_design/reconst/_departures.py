@@ -176,10 +176,11 @@ def _robust_covariance(values: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """The covariance about 0 of `values` (n, k), with little say for outliers."""
     chosen = np.linspace(0, len(values) - 1, min(len(values), _MOST_VOXELS))
     x = np.ascontiguousarray(values[np.round(chosen).astype(int)].T)
-    covariance = x @ x.T / x.shape[1] + floor
+    products = x[:, None] * x
+    covariance = products.mean(axis=2) + floor
     for _ in range(_REWEIGHTINGS):
-        chi_squares = np.sum(np.linalg.inv(covariance) @ x * x, axis=0)
+        chi_squares = np.tensordot(np.linalg.inv(covariance), products)
         weights = np.exp(-chi_squares / (2 * _TOLERANCE))
         # The last factor undoes what these weights take from a Gaussian's covariance.
-        covariance = (x * weights) @ x.T / weights.sum() * (1 + 1 / _TOLERANCE) + floor
+        covariance = products @ weights / weights.sum() * (1 + 1 / _TOLERANCE) + floor
     return covariance

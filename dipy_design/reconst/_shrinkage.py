@@ -27,6 +27,8 @@ _FINAL_STEPS, _FOLLOWING_STEPS = 30, 5
 #: one for every so many voxels, up to a limit: a small region's prior is uncertain,
 #: and its chain needs every draw.
 _VOXELS_PER_SWEEP, _MOST_SWEEPS = 500, 5
+#: Under a prior that is given, nothing is drawn; this only paces the progress bar.
+_FIXED_SWEEPS = 25
 #: Rounds of EM before departures are judged; and rounds in which their directions
 #: settle under a prior that is given.
 _PLAIN_ROUNDS, _WIDENING_ROUNDS = 2, 6
@@ -177,7 +179,9 @@ class Region:
         for patch, own in zip(self.patches, np.split(seeds, self._ends), strict=True):
             patch.start_chains(own)
         centre, kept, between_draws = prior.covariance, [], 1
-        if self._adaptive:
+        if self._adaptive and fixed:
+            between_draws = _FIXED_SWEEPS
+        elif self._adaptive:
             between_draws = min(max(self._count // _VOXELS_PER_SWEEP, 1), _MOST_SWEEPS)
 
         def run(n_sweeps: int, half: int | None = None) -> None:
