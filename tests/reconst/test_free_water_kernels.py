@@ -18,6 +18,7 @@ from dipy_design.reconst import _shrinkage as shrinkage
 from dipy_design.reconst._departures import Departures
 from dipy_design.reconst._likelihood import ConstrainedFit, Likelihood
 from dipy_design.reconst._prior import Gaussian, draw_prior
+from dipy_design.signals._dki import Dki
 from tests.reference import free_water as plain
 from tests.scans import shells, simulated
 
@@ -167,6 +168,68 @@ def test_a_chain_does_not_depend_on_the_voxels_beside_it(learnt):
         return patch.records()[0]
 
     assert_allclose(chains(np.arange(3, 8)), chains(np.arange(20))[3:8], atol=1e-6)
+
+
+def test_a_general_solver_cannot_improve_the_mode(likelihood, learnt):
+    (data, region, prior), limits = learnt, shrinkage.SoftLimits.of(likelihood)
+    ours, precision = region(np.arange(4)), np.linalg.inv(prior.covariance)
+    ours.find_modes(prior)
+    for y, start in zip(data, ours.modes()[0], strict=False):
+
+        def cost(x, y=y):
+            rows, water = likelihood.matrix.rows, likelihood.water
+            own, offset = plain.energy(x[None], y, rows, water, limits), x - prior.mean
+            return own[0] + offset @ precision @ offset / 2
+
+        assert cost(start) - minimize(cost, start).fun < 0.01
+
+
+def test_the_moments_of_em_are_near_those_of_a_chain(learnt):
+    _, region, prior = learnt
+    copies = region(np.zeros(3000, int))
+    expected = copies.find_modes(prior)
+    copies.patches[0].start_chains(seeds(3000))
+    drawn = copies._moments(
+        prior, lambda k: copies.patches[k].sweep(prior.for_kernel(), 60)
+    )
+    std = np.sqrt(np.diag(drawn.covariance))
+    assert np.abs((expected.mean - drawn.mean) / std).max() < 0.25
+    difference = (expected.covariance - drawn.covariance) / np.outer(std, std)
+    assert np.abs(difference).max() < 0.25
+
+
+def test_a_chain_records_the_metrics_of_its_state(learnt):
+    _, region, prior = learnt
+    patch = region(np.arange(50)).patches[0]
+    patch.find_modes(prior.for_kernel(), 30)
+    patch.start_chains(seeds(50))
+    patch.sweep(prior.for_kernel(), 3)
+    patch.sweep(prior.for_kernel(), 1, 1)
+    phi, moments, accepted = patch.records()
+    tissue = [Dki().metric(name, phi[:, :22])[0] for name in ("fa", "md", "mk")]
+    expected = np.column_stack([expit(phi[:, 22]), *tissue])
+    expected[:, 3] = expected[:, 3].clip(-3 / 7, 10)
+    assert 0 < accepted.mean() < 1 and not moments[:, 0].any()
+    assert_allclose(moments[:, 1, 0], expected, atol=1e-3)
+    assert_allclose(moments[:, 1, 1], moments[:, 1, 0] ** 2)
+
+
+def test_a_crank_nicolson_step_can_be_undone(learnt):
+    """z becomes k z + h n. So the numbers n, then -k n, end where 0 and 0 do."""
+    _, region, prior = learnt
+    keep, ends = np.sqrt(1 - 0.9**2), []  # a chain starts with h = 0.9
+    for normal in (np.zeros((9, 22)), np.random.default_rng(0).normal(size=(9, 22))):
+        patch, numbers = region(np.arange(9)).patches[0], np.zeros((9, 31))
+        patch.find_modes(prior.for_kernel(), 30)
+        patch.start_chains(seeds(9))
+        numbers[:, 26:] = 1e9  # every step is accepted
+        for factor in (1, -keep):
+            numbers[:, :22] = factor * normal
+            ends.append(patch.sweep(prior.for_kernel(), 1, 0, numbers))
+    assert np.abs(ends[2] - ends[0]).max() > 0.1
+    assert_allclose(ends[3], ends[1], atol=1e-8)
+    with pytest.raises(ValueError, match="random numbers have the wrong shape"):
+        patch.sweep(prior.for_kernel(), 2, 0, numbers)
 
 
 def test_sampler_agrees_with_plain_metropolis(likelihood, learnt):
