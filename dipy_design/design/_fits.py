@@ -63,11 +63,11 @@ class FitReader:
             return []
         signal, scheme = qti.Qti(), self.scheme
         if scheme is None:
-            # DIPY's pseudo-inverse leaves 0 in all that linear encoding cannot see.
+            # DIPY's pseudo-inverse leaves about 0 in what linear encoding cannot see.
             scheme = Scheme.of(np.repeat([0, 1, 2], 30), [even_directions(30)] * 3)
             covariance = self._params[self.index[:1000], qti.C]
             unseen = covariance @ signal.null_space(scheme)[qti.C]
-            if np.linalg.norm(unseen) >= 1e-4 * np.linalg.norm(covariance):
+            if np.linalg.norm(unseen) >= 0.02 * np.linalg.norm(covariance):
                 return []
         determined = signal.determined_metrics(scheme)
         return [name for name in signal.metrics if name not in determined]

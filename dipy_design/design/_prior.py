@@ -203,7 +203,8 @@ class TissuePrior:
         ------
         ValueError
             If the fit's table did not determine the model's metrics, as linear
-            encoding does not determine µFA.
+            encoding does not determine µFA. DIPY's QTI fit does not keep its table,
+            so of its methods only OLS and WLS show that.
         """
         reader, name, random = FitReader(fit, mask), tissue_name(tissue), generator(rng)
         signal = signal_model(
@@ -340,6 +341,20 @@ class TissuePrior:
         if self._compartments is None:
             return self.signal(gtab)
         return self._true_signal(Scheme.from_gtab(gtab))
+
+    def _turned(self, rng: np.random.Generator) -> TissuePrior:
+        """The same samples in new orientations."""
+        rotations, parts = random_rotations(len(self), rng), self._compartments
+        with serial_blas():
+            theta = self._signal.rotate(self._theta, rotations)
+        return TissuePrior(
+            self._signal,
+            theta,
+            self._b_repair,
+            self.description,
+            compartments=parts and parts.rotated(rotations),
+            b_fitted=self._b_fitted,
+        )
 
     def _true_metrics(self, names: Sequence[str]) -> np.ndarray:
         theta = self._theta

@@ -40,7 +40,7 @@ def realise(
         scheme = plan.scheme(axes)[0]
         return not admissible(problem, scheme, full_rank), problem.value(scheme)
 
-    tries = int(np.clip(500 // problem.n_free, 1, 12))
+    tries = int(np.clip(260 // problem.n_free, 1, 12))
     axes = min((_spread(problem, plan, rng) for _ in range(tries)), key=merit)
     tuned = refine(problem, plan, axes, hold_counts=True)
     if admissible(problem, tuned.scheme(axes)[0], full_rank):

@@ -20,7 +20,7 @@ Estimator = Callable[[GradientTable], Any]
 #: The most voxels that are fitted at once.
 _VOXELS_AT_ONCE = 20_000
 #: The scans have this S0, since DIPY's fits clip signals below 1e-4.
-S0 = 1000.0
+_S0 = 1000.0
 
 
 class Accuracy(NamedTuple):
@@ -53,7 +53,7 @@ def simulate(
     metrics: Sequence[str] | None = None,
     noise: str = "rician",
     scanner: Scanner | None = None,
-    n_trials: int = 20,
+    n_trials: int = 24,
     rng: Seed = 0,
 ) -> dict[str, Accuracy]:
     """Fit noisy scans of the tissue's true signal, and compare with the truth.
@@ -79,7 +79,8 @@ def simulate(
     scanner : Scanner, optional
         With its echo times, `snr` holds at their first pair.
     n_trials : int, optional
-        Scans of each tissue sample; at least 2.
+        Scans of each tissue sample. It is turned anew for every four, so this is
+        raised to a multiple of 4.
     rng : int or numpy.random.Generator, optional
         Seed.
 
@@ -107,26 +108,42 @@ def simulated(
     part = in_s_per_mm2(scheme[used])
     names = study.model.usable_metrics(part, metrics)
     model = estimator(part.to_gtab(btens=len(study.model.defaults.shapes) > 1))
-    clean, found = prior._true_signal(scheme), []
-    for trials in chunks(n_trials, max(1, _VOXELS_AT_ONCE // len(prior))):
-        signal = np.tile(clean, (trials.stop - trials.start, 1))
+    n_turns, found = -(-n_trials // 4), []
+    for turns in chunks(n_turns, max(1, _VOXELS_AT_ONCE // (4 * len(prior)))):
+        scans = np.array(
+            [_four_scans(study, scheme, random) for _ in range(n_turns)[turns]]
+        )
         with warnings.catch_warnings():  # of voxels that are not the user's
             warnings.simplefilter("ignore")
-            fit = model.fit(S0 * study.noisy(signal, scheme, random)[:, used])
+            fit = model.fit(_S0 * scans[..., used].reshape(-1, len(part)))
             with serial_blas():
                 found.append(read_metrics(fit, study.model, names))
-    estimates = np.hstack(found).reshape(len(names), n_trials, len(prior))
+    estimates = np.hstack(found).reshape(len(names), -1, 2, len(prior))
     truths = prior._true_metrics(names)
     return dict(zip(names, map(_accuracy, estimates, truths), strict=True))
 
 
+def _four_scans(study: Study, scheme: Scheme, rng: np.random.Generator) -> np.ndarray:
+    """Two scans of each sample, and their twins of opposite noise (2, 2, M, N).
+
+    Each call turns the samples anew. That and the twins cancel much of the
+    simulation's own error, so that close candidates for b_max can be ranked.
+    """
+    signal = np.array([study.prior._turned(rng)._true_signal(scheme)] * 2)
+    seed = int(rng.integers(2**62))
+    first, twin = (
+        study.noisy(sign * signal, scheme, generator(seed)) for sign in (1, -1)
+    )
+    return np.array([first, -twin if study.noise == "gaussian" else twin])
+
+
 def _accuracy(estimates: np.ndarray, truth: np.ndarray) -> Accuracy:
-    """From `estimates` (n_trials, M) of `truth` (M,)."""
+    """From `estimates` (..., n, M) of `truth` (M,), in sets of n independent scans."""
     x, y = estimates - estimates.mean(), truth - truth.mean()
     slope = np.mean(x * y) / (np.mean(x * x) or 1)
     varies = y.std() > 1e-6 * np.abs(truth).max() + 1e-12
     return Accuracy(
         float(estimates.mean() - truth.mean()),
-        float(np.sqrt(estimates.var(axis=0, ddof=1).mean())),
+        float(np.sqrt(estimates.var(axis=-2, ddof=1).mean())),
         float(np.sqrt(np.mean((y - slope * x) ** 2))) if varies else np.nan,
     )

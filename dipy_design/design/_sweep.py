@@ -89,7 +89,7 @@ def choose_b_max(
     criterion: str = "metrics",
     noise: str = "rician",
     also: Sequence[TissuePrior] = (),
-    n_trials: int = 20,
+    n_trials: int = 24,
     rng: Seed = 0,
     **limits: Any,
 ) -> BMaxChoice:

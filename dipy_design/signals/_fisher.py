@@ -125,6 +125,9 @@ class Information:
         self.noise = (positive("snr", snr), SERIES_CENTRE, series)
         self._layout = _layout(model)
         self._spread = np.vstack([entry[3] for entry in self._layout])
+        # Each element of a matrix is a multiple of one product.
+        self._source = np.abs(self._spread).argmax(axis=0)
+        self._factor = self._spread.sum(axis=0)
         self._edges = np.cumsum([len(entry[2]) for entry in self._layout])[:-1]
 
     def offsets(self, scheme: Scheme) -> np.ndarray:
@@ -152,8 +155,9 @@ class Information:
             parts = [np.tensordot(counts[:, 0], one, 1) for one in volumes.moments]
         else:
             parts = [w @ (counts * x) for w, x in zip(*volumes, strict=True)]
-        n = self.model.n_params
-        return (np.hstack(parts) @ self._spread).reshape(-1, n, n)
+        matrices, n = np.hstack(parts).take(self._source, axis=1), self.model.n_params
+        matrices *= self._factor
+        return matrices.reshape(-1, n, n)
 
     def of(self, scheme: Scheme) -> np.ndarray:
         """Fisher matrices (M, P, P) of a scheme."""

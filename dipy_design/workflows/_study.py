@@ -28,7 +28,7 @@ _METHODS = {
     "hot": ("WLS",),
 }
 #: Scans of each tissue sample; the free-water fits are slow.
-_TRIALS, _FREE_WATER_TRIALS = 20, 4
+_TRIALS, _FREE_WATER_TRIALS = 24, 4
 #: Voxels from which the Bayesian fits can learn their prior.
 _LEAST_VOXELS = 240
 
@@ -72,7 +72,7 @@ class StudyOptions(TissueOptions):
     ] = None
     n_trials: Annotated[
         int | None,
-        "Simulated scans of each tissue sample, or 0 for none. By default 20, or 4 for "
+        "Simulated scans of each tissue sample, or 0 for none. By default 24, or 4 for "
         "DKI-FWE.",
     ] = None
 

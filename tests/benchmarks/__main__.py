@@ -15,13 +15,12 @@ import numpy as np
 
 from dipy_design import _ext
 
-from . import brain, checks, kernels, mending, peers, scale, tract_integrity
+from . import brain, checks, design, kernels, mending, peers, scale, tract_integrity
 
 parser = argparse.ArgumentParser(description=__doc__)
+modules = brain, scale, checks, peers, tract_integrity, kernels, mending, design
 sections = {
-    section: header
-    for module in (brain, scale, checks, peers, tract_integrity, kernels, mending)
-    for section, header in module.SECTIONS.items()
+    section: header for module in modules for section, header in module.SECTIONS.items()
 }
 names = [section.__name__ for section in sections]
 parser.add_argument("sections", nargs="*", help=f"By default all: {' '.join(names)}.")

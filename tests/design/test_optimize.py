@@ -82,6 +82,13 @@ def test_annealing_is_seeded_and_improves_on_shells():
     assert first.value < design.optimize(small_prior("dti"), 12).value
 
 
+def test_the_console_gets_a_multiple_of_50_and_free_warns_of_n_shells():
+    assert design.optimize(small_prior("dki"), b_max=2230).gtab.bvals.max() == 2200
+    with pytest.warns(UserWarning, match="n_shells only sets where annealing starts"):
+        result = design.optimize(small_prior("dti"), 12, 2000, free=True, n_shells=2)
+    assert result.gtab.bvals.max() % 50 == 0 and len(set(result.gtab.bvals)) > 2
+
+
 @pytest.mark.parametrize("free", [False, True])
 def test_fixed_volumes_come_first_and_the_rest_complete_them(free):
     fixed = shelled({0: 2, 1000: 30})

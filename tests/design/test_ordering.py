@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design import design
@@ -60,3 +62,18 @@ def test_named_schemes_have_the_papers_shells():
     }.items():
         shapes = Scheme.from_gtab(design.named_scheme(name)).b_delta
         assert_array_equal(np.unique(shapes, return_counts=True)[1], expected)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(
+    st.dictionaries(st.integers(0, 60), st.integers(1, 30), min_size=2, max_size=6),
+    st.floats(0, 0.04),
+)
+def test_no_run_of_volumes_is_much_hotter_than_the_mean(counts, jitter):
+    scheme = Scheme.from_gtab(shelled({100 * b: n for b, n in counts.items()}))
+    scheme = scheme.at_b(scheme.b * (1 + jitter * np.sin(np.arange(len(scheme)))))
+    b = design.acquisition_order(scheme.to_gtab()).bvals
+    assert_allclose(np.sort(b), 1000 * np.sort(scheme.b))
+    for n in range(1, min(len(b), 12) + 1):
+        means = np.convolve(b, np.ones(n) / n, "valid")
+        assert means.max() <= b.mean() + b.max() / n + 1e-4

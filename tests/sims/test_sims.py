@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -5,9 +7,10 @@ from scipy import stats
 
 from dipy_design import sims
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._sphere import even_directions
+from dipy_design.core._sphere import even_directions, spiral_directions
 from dipy_design.design import TissuePrior
 from dipy_design.signals import _voigt as voigt
+from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import builtin_tissue, tissue_name
 
 
@@ -65,6 +68,38 @@ def test_built_in_tissue_has_published_values(tissue, adc, mk, fa):
     assert adc[0] < -np.log(prior.signal(shell)).mean() < adc[1]
     assert mk[0] < prior.metric("mk").mean() < mk[1]
     assert fa[0] < prior.metric("fa").mean() < fa[1]
+
+
+def test_true_signals_are_sums_over_the_compartments():
+    parts = builtin_tissue("brain", 6, np.random.default_rng(0))[1]
+    scheme = Scheme.of([0, 1, 3, 10, 2, 5], even_directions(6), [1, 1, 1, 1, 0, -0.5])
+    axes = spiral_directions(20_000)
+    watson = np.exp(parts.concentration[:, None, None] * (parts.bundles @ axes.T) ** 2)
+    watson /= watson.sum(axis=2, keepdims=True)
+    density = np.einsum("mk,mka->ma", parts.bundle_shares, watson)
+    along = np.einsum("ai,nij,aj->an", axes, scheme.btens, axes)
+    decay = (
+        parts.along[..., None, None] * along + parts.across[..., None, None] * scheme.b
+    )
+    expected = np.einsum("mc,ma,mcan->mn", parts.shares, density, np.exp(-decay))
+    assert_allclose(parts.signal(scheme), expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("model", ["dki", "qti", "dki_fwe"])
+def test_true_metrics_are_the_cumulants_of_true_signals(model):
+    prior = TissuePrior.builtin(model, n_samples=6, f_range=(0.3, 0.3))
+    shapes = (1, -0.5) if model == "qti" else (1,)
+    levels = product((0, 0.01, 0.02), shapes)
+    scheme = Scheme.join(*(Scheme.of(b, even_directions(30), s) for b, s in levels))
+    signal = prior._true_signal(scheme)
+    if model == "dki_fwe":
+        signal = (signal - 0.3 * np.exp(-3 * scheme.b)) / 0.7
+    cumulants = signal_model("qti" if model == "qti" else "dki")
+    theta = np.linalg.lstsq(cumulants.rows(scheme), np.log(signal).T)[0].T
+    for name in ("fa", "mk", *["ufa", "mk_i"] * (model == "qti")):
+        assert_allclose(
+            cumulants.metric(name, theta)[0], prior.true_metric(name), rtol=0.02
+        )
 
 
 def test_the_zero_kurtosis_set_has_the_fa_of_poots_table():

@@ -117,7 +117,12 @@ def test_colliers_problem_on_real_white_matter(command, data_dir):
         "white_matter",
     )
     run = command(
-        "dipy_design_dki_fwe", *options, "--pilot", *files(data_dir / "brain_slice")
+        "dipy_design_dki_fwe",
+        *options,
+        "--n_trials",
+        0,
+        "--pilot",
+        *files(data_dir / "brain_slice"),
     )
     zero, low, middle, high = (shell["b"] for shell in run.report["shells"])
     assert (zero, high) == (0, 2000) and 290 <= low <= 430 and 1000 <= middle <= 1250
