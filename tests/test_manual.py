@@ -8,8 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from dipy_design import workflows
-from dipy_design.workflows._cli import _parse
+from dipy_design.workflows._arguments import parse
 from tests.workflows.conftest import FLOWS
 
 ROOT = Path(__file__).parents[1]
@@ -43,7 +42,7 @@ def test_commands_parse():
     lines = re.findall(r"\bdipy_(?:design|fit)_.*", text.replace("\\\n", " "))
     for line in lines:
         name, *words = shlex.split(line, comments=True)
-        _parse(getattr(workflows, FLOWS[name])(), words)
+        parse(FLOWS[name], words)
     assert {line.split()[0] for line in lines} == set(FLOWS)
 
 

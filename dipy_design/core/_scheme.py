@@ -113,15 +113,15 @@ class Scheme:
         b = b * unit
         vectors[~np.isfinite(vectors).all(axis=1)] = 0
         length = np.linalg.norm(vectors, axis=1)
-        aimless = length < 1e-6
+        undirected = length < 1e-6
         _refuse(
-            aimless & (b > B0_THRESHOLD) & (np.abs(shapes) > SHAPE_TOLERANCE),
+            undirected & (b > B0_THRESHOLD) & (np.abs(shapes) > SHAPE_TOLERANCE),
             "is diffusion weighted but has a zero or NaN vector",
         )
-        vectors[aimless] = 0
-        vectors[~aimless] /= length[~aimless, None]
+        vectors[undirected] = 0
+        vectors[~undirected] /= length[~undirected, None]
         # Without a direction, a linear or planar volume can only be a true b=0.
-        b[aimless & (np.abs(shapes) > SHAPE_TOLERANCE)] = 0
+        b[undirected & (np.abs(shapes) > SHAPE_TOLERANCE)] = 0
         return cls(b, vectors, shapes, unit)
 
     @classmethod
@@ -245,10 +245,10 @@ class Scheme:
         shapes = self.shape_levels()
         for value in SHAPES.values():
             shapes[np.abs(shapes - value) <= SHAPE_TOLERANCE] = value
-        aimed = (b > 0) & (shapes != 0)
-        axes, labels = group_axes(self.directions[aimed], _SAME_AXIS_DEGREES)
+        directed = (b > 0) & (shapes != 0)
+        axes, labels = group_axes(self.directions[directed], _SAME_AXIS_DEGREES)
         directions = np.zeros_like(self.directions)
-        directions[aimed] = axes[labels]
+        directions[directed] = axes[labels]
         return Scheme(b, directions, shapes, self.unit)
 
 

@@ -12,11 +12,13 @@ from dipy_design.design._scanner import Scanner
 from dipy_design.design._simulate import Accuracy, simulate
 from dipy_design.design._subset import shorten
 from dipy_design.design._sweep import BMaxChoice, Candidate, choose_b_max
+from dipy_design.signals._custom import CustomModel
 
 __all__ = [
     "Accuracy",
     "BMaxChoice",
     "Candidate",
+    "CustomModel",
     "Design",
     "Evaluation",
     "KOptimalDesign",

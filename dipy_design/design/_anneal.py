@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dipy_design._ext.fisher import Annealer
+from dipy_design._ext.annealer import Annealer
 from dipy_design.core._scheme import B0_THRESHOLD, Scheme
 from dipy_design.core._sphere import unit_vectors
 from dipy_design.core._threads import progress_bar
@@ -77,8 +77,8 @@ def anneal(
     base = problem.base[0] + problem.information.of(start[held])
     chain = Chain(problem, state, [base])
     b, shapes = state.b, state.b_delta
-    aimless = ~state.directions.any(axis=1, keepdims=True)
-    axes = unit_vectors(state.directions + aimless * rng.standard_normal((n, 3)))
+    undirected = ~state.directions.any(axis=1, keepdims=True)
+    axes = unit_vectors(state.directions + undirected * rng.standard_normal((n, 3)))
     steps, volumes = np.array([0.3, 0.05]), np.arange(n)
     best, lowest = state, chain.kernel.value
     for temperature in chain.temperatures(n, N_MOVES):

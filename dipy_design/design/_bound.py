@@ -27,7 +27,7 @@ _N_PEAKS = 120
 #: The fractional optimum can be singular (QTI needs no planar volumes), and near
 #: it the sensitivity is erratic. This share of an even design steadies it. Any
 #: design gives a valid bound, and this one loosens it only to second order.
-_CUSHION = 0.01
+_EVEN_SHARE = 0.01
 
 
 def fractional_weights(
@@ -61,7 +61,7 @@ def fractional_weights(
 
 def lower_bound(problem: Problem, design: Scheme, rng: np.random.Generator) -> float:
     """The bound. `design`, the free volumes of a good scheme, seeds the search."""
-    problem = replace(problem, cushion=_CUSHION)
+    problem = replace(problem, even_share=_EVEN_SHARE)
     grid = problem.grid(_GRID_B, spiral_directions(_GRID_DIRECTIONS))[0]
     pool = problem.volumes(grid)
     own = problem.volumes(design)

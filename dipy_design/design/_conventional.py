@@ -14,6 +14,7 @@ from dipy_design.design._study import Study
 Shells = tuple[tuple[float, float, int], ...]
 #: Ordinary protocols have one b=0 in so many volumes.
 _B0_EVERY = (16, 10)
+_KINDS = {1: "one shell", 2: "two equal shells", 3: "three equal shells"}
 #: Where nearly every protocol has a shell, in ms/µm².
 _USUAL_B = 1.0
 #: The usual clinical QTI protocol: each shape's counts, by their share of b_max.
@@ -27,7 +28,7 @@ def conventional(
     if len(shapes) > 1:
         candidates = dict(_of_tensors(n_volumes, b_max, shapes))
     else:
-        n_shells = max(prior._signal.n_b_values for prior in study.priors) - 1
+        n_shells = max(model.n_b_values for model in study.models) - 1
         candidates = dict(_linear(n_volumes, b_max, n_shells))
     values = {}
     for shells in candidates:
@@ -53,7 +54,7 @@ def _linear(n: int, b_max: float, n_shells: int) -> Iterator[tuple[Shells, str]]
             n_b0 = max(1, round(n / every))
             counts = whole_counts(np.ones(n_shells), n - n_b0)[::-1].tolist()
             shells = tuple((b, 1.0, k) for b, k in zip(levels, counts, strict=True))
-            kind = ("one shell", "two equal shells", "three equal shells")[n_shells - 1]
+            kind = _KINDS.get(n_shells, f"{n_shells} equal shells")
             listed = ", ".join(f"{b / S_PER_MM2:.0f}" for b in levels)
             yield ((0.0, 1.0, n_b0), *shells), f"{n_b0} of b=0, and {kind} at {listed}"
 
@@ -67,6 +68,9 @@ def _levels(b_max: float, n_shells: int) -> list[tuple[float, ...]]:
         # Above living brain's range, as for fixed tissue, the lower shell rises too.
         lower = [(min(_USUAL_B, b_max / 2),)]
         lower += [(b,) for b in (b_max / 3, b_max / 2) if b > _USUAL_B]
+    elif n_shells > 3:
+        even = np.arange(1, n_shells) / n_shells
+        lower = [tuple(b_max * even), tuple(b_max * even**2)]
     else:
         # Collier's shells, scaled; the low shells of ABCD and ADNI3; even steps.
         lower = [(0.125 * b_max, 0.575 * b_max), (b_max / 3, 2 * b_max / 3)]

@@ -15,9 +15,8 @@ from dipy_design.design._prior import TissuePrior, repair_floor, repaired
 from dipy_design.design._problem import complete_matrices, singular
 from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.signals._fisher import Information, invert
-from dipy_design.signals._registry import signal_model
+from dipy_design.signals._registry import DIFFUSIVITIES, signal_model
 
 _CHUNK = 512
 
@@ -35,7 +34,11 @@ class Evaluation(dict[str, float]):
     median : dict of float
         The standard deviation in the median sample. A few samples can dominate
         the mean: AD, RD, AK and RK are ill defined in nearly isotropic tissue.
+    diffusivities : frozenset of str
+        The metrics that have a unit.
     """
+
+    diffusivities = DIFFUSIVITIES
 
     def __init__(self, crlb: dict[str, np.ndarray]) -> None:
         super().__init__({name: float(np.sqrt(v.mean())) for name, v in crlb.items()})
@@ -92,7 +95,7 @@ def evaluated(
     names = study.model.usable_metrics(scheme, metrics)
 
     def work(part: slice) -> np.ndarray:
-        return variances(study.information(study.prior, snr, part), scheme, names)
+        return variances(study.information(study.samples, snr, part), scheme, names)
 
     with serial_blas():
         parts = map_chunks(work, len(study.prior), _CHUNK)
@@ -105,7 +108,9 @@ def evaluated(
     if metrics is not None and len(finite) < len(crlb):
         missing = ", ".join(sorted(set(crlb) - set(finite)))
         raise ValueError(f"{missing} has no gradient, and so no CRLB, in this tissue")
-    return Evaluation(finite)
+    result = Evaluation(finite)
+    result.diffusivities = frozenset(study.model.diffusivities)
+    return result
 
 
 def precision_maps(
@@ -182,5 +187,5 @@ def variances(
     with np.errstate(invalid="ignore", divide="ignore"):
         gradients = np.stack([model.metric(name, theta)[1] for name in names], axis=1)
     found = np.sum(gradients @ inverses * gradients, axis=2)
-    units = [scheme.unit**2 if is_diffusivity(name) else 1 for name in names]
+    units = [model.unit(name, scheme.unit) ** 2 for name in names]
     return (np.where(found > 0, found, np.nan) * units).T

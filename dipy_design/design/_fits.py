@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
+from dipy_design.core._scheme import Scheme, b_unit
 from dipy_design.core._sphere import even_directions
 from dipy_design.core._status import Status
 from dipy_design.core._voxels import as_mask
 from dipy_design.signals import _qti as qti
 from dipy_design.signals import _tensors as tensors
-from dipy_design.signals._base import SignalModel, is_diffusivity
+from dipy_design.signals._base import SignalModel
+from dipy_design.signals._custom import Custom
 from dipy_design.signals._hot import profile_mean
 from dipy_design.signals._tissue import Tissue
 
@@ -87,16 +88,19 @@ class FitReader:
         return tissue.scaled(1 / self._unit)
 
 
-def read_metrics(fit: Any, model: SignalModel, names: Sequence[str]) -> np.ndarray:
+def read_metrics(
+    fit: Any, n: int, model: SignalModel, names: Sequence[str]
+) -> np.ndarray:
     """The metrics (n_names, n) of a fit of n voxels in s/mm², as its maps hold them."""
-    found = np.zeros((len(names), len(_parameters(fit)[1])))
+    found = np.zeros((len(names), n))
     for row, name in zip(found, names, strict=True):
         values = getattr(fit, name, None)
+        if values is None and isinstance(model, Custom):
+            raise ValueError(f"the estimator's fit has no attribute {name!r}")
         if values is None:  # DIPY's fits lack some, as a tensor of order 2 lacks FA
             reader = FitReader(fit, None)
             theta = model.from_tissue(reader.tissue(slice(None)))
-            unit = S_PER_MM2 if is_diffusivity(name) else 1
-            row[reader.index] = unit * model.metric(name, theta)[0]
+            row[reader.index] = model.values(name, theta)
         else:
             row[:] = values() if callable(values) else values
     return np.nan_to_num(found, posinf=0, neginf=0)

@@ -11,7 +11,6 @@ from dipy_design.core._threads import chunks, serial_blas
 from dipy_design.design._evaluate import evaluated
 from dipy_design.design._fits import FitReader
 from dipy_design.design._study import Study
-from dipy_design.signals._base import is_diffusivity
 
 _N_SAMPLES, _VOXELS_AT_ONCE = 100, 4000
 
@@ -28,11 +27,11 @@ def check_precision(
     The signals are the model's own, so this checks the bound and not the model.
     Both are medians over tissue samples. A spread of 1 is the Cramér-Rao bound.
     """
-    model, theta, random = study.model, study.prior._theta[:_N_SAMPLES], generator(rng)
+    model, theta, random = study.model, study.samples.theta[:_N_SAMPLES], generator(rng)
     crlb = evaluated(study, scheme, study.snr_for(scheme)).crlb
     estimates = np.full((len(crlb), len(theta) * n_trials), np.nan)
     with serial_blas(), np.errstate(all="ignore"):
-        clean = study.prior._model_signal(scheme)
+        clean = study.samples.model_signal(scheme)
         for part in chunks(estimates.shape[1], _VOXELS_AT_ONCE):
             trials = np.arange(part.start, part.stop)
             noisy = study.noisy(clean[trials // n_trials], scheme, random)
@@ -43,7 +42,7 @@ def check_precision(
         checks = {}
         for name, row in zip(crlb, estimates, strict=True):
             errors = row.reshape(len(theta), -1) - model.metric(name, theta)[0][:, None]
-            errors *= scheme.unit if is_diffusivity(name) else 1
+            errors *= model.unit(name, scheme.unit)
             errors = np.ma.masked_invalid(
                 errors / np.sqrt(crlb[name][: len(theta), None])
             )

@@ -85,12 +85,14 @@ def morez_shells(name: str) -> np.ndarray:
 def shelled(shells: Iterable[Iterable[float]]) -> Scheme:
     """A scheme from rows of b (ms/µm²), b_delta and count."""
     rows = np.array(list(shells), dtype=float)
-    aimed = (rows[:, 0] > 0) & (rows[:, 1] != 0)
+    directed = (rows[:, 0] > 0) & (rows[:, 1] != 0)
     counts = rows[:, 2].astype(int)
-    spread = iter(even_shells(counts[aimed].tolist(), np.random.default_rng(0)))
+    spread = iter(even_shells(counts[directed].tolist(), np.random.default_rng(0)))
     return Scheme.join(
         *(
-            Scheme.of(b, next(spread) if aim else spiral_directions(n) * (b > 0), shape)
-            for (b, shape, _), n, aim in zip(rows, counts, aimed, strict=True)
+            Scheme.of(
+                b, next(spread) if has_axes else spiral_directions(n) * (b > 0), shape
+            )
+            for (b, shape, _), n, has_axes in zip(rows, counts, directed, strict=True)
         )
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,15 +11,16 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._checks import Seed, generator, positive, whole
-from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
+from dipy_design.core._scheme import Scheme, b_unit
 from dipy_design.core._sphere import random_rotations
 from dipy_design.core._threads import serial_blas
 from dipy_design.design._fits import FitReader
 from dipy_design.design._plausible import plausible
-from dipy_design.signals._base import SignalModel, is_diffusivity
+from dipy_design.design._samples import Samples
+from dipy_design.signals._base import SignalModel
+from dipy_design.signals._custom import Custom, CustomModel
 from dipy_design.signals._dki_fwe import DkiFwe
 from dipy_design.signals._dti import fractional_anisotropy, mean_diffusivity
-from dipy_design.signals._fisher import falling_exponents
 from dipy_design.signals._registry import signal_model
 from dipy_design.signals._tissue import Tissue
 from dipy_design.sims._compartments import Compartments
@@ -32,8 +32,6 @@ _FLOOR = 1 / 3
 _WHITE_FA, _GREY_FA = 0.4, 0.25
 #: Voxels on which a pilot's medians are taken, however few samples are drawn.
 _LEAST_SCREENED = 10_000
-#: A pilot's tissue serves up to this multiple of the highest b that was fitted.
-_PILOT_REACH = 1.1
 #: Built-in tissue is repaired up to this multiple of b_max. The repair looks along 600
 #: axes, and the kurtosis of a coherent tract can peak between them.
 _MARGIN = 1.02
@@ -42,7 +40,8 @@ _MARGIN = 1.02
 class TissuePrior:
     """Tissue samples for one signal model, all with S0 = 1.
 
-    Make one with :meth:`builtin` or :meth:`from_fit`. Samples are rotated at
+    Make one with :meth:`builtin` or :meth:`from_fit`, or for a model of your own
+    with :meth:`from_model`. The samples of the first two are rotated at
     random, so that no fibre direction is favoured, and repaired as in Poot et
     al. 2010, section III-C: eigenvalues are raised to 0.33e-3 mm²/s (or 0.4 of
     the median MD, if that is lower), and kurtosis is scaled down until the
@@ -56,14 +55,10 @@ class TissuePrior:
     Attributes
     ----------
     model : str
-        "dti", "dki", "qti", "dki_fwe" or "hot".
+        "dti", "dki", "qti", "dki_fwe", "hot", or a custom model's name.
     description : str
         Where the samples came from.
     """
-
-    # A prior of format version 1 was stored without these.
-    _compartments: Compartments | None = None
-    _b_fitted: float = np.inf
 
     def __init__(
         self,
@@ -75,11 +70,17 @@ class TissuePrior:
         compartments: Compartments | None = None,
         b_fitted: float = np.inf,
     ) -> None:
-        self._signal, self._theta, self._b_repair = signal, np.array(theta), b_repair
-        self._theta.setflags(write=False)
-        self._compartments, self._b_fitted = compartments, b_fitted
+        theta = np.array(theta)
+        theta.setflags(write=False)
+        self._samples = Samples(signal, theta, b_repair, compartments, b_fitted)
         self.model = signal.name
         self.description = description
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_samples" not in state:  # format version 1
+            parts = (state.pop(key) for key in ("_signal", "_theta", "_b_repair"))
+            state["_samples"] = Samples(*parts)
+        self.__dict__.update(state)
 
     @classmethod
     def builtin(
@@ -254,8 +255,37 @@ class TissuePrior:
         b_fitted = np.inf if reader.scheme is None else reader.scheme.b_max
         return cls(signal, theta, b_repair, description, b_fitted=b_fitted)
 
+    @classmethod
+    def from_model(
+        cls, model: CustomModel, *, n_samples: int = 400, rng: Seed = 0
+    ) -> TissuePrior:
+        """Samples of the tissue of a model of your own, as it draws them.
+
+        Parameters
+        ----------
+        model : CustomModel
+            An instance of your subclass.
+        n_samples : int, optional
+            How many samples to draw.
+        rng : int or numpy.random.Generator, optional
+            Seed.
+
+        Returns
+        -------
+        TissuePrior
+
+        Raises
+        ------
+        ValueError
+            If the model breaks a rule of :class:`CustomModel`.
+        """
+        if not isinstance(model, CustomModel):
+            raise TypeError(f"model must be an instance of CustomModel, not {model!r}")
+        signal = Custom(model, model.tissue(_sample_count(n_samples), generator(rng)))
+        return cls(signal, signal.theta, np.inf, f"the tissue of {signal.name}")
+
     def __len__(self) -> int:
-        return len(self._theta)
+        return len(self._samples.theta)
 
     def __repr__(self) -> str:
         return f"<TissuePrior: {len(self)} {self.model} samples, {self.description}>"
@@ -267,7 +297,7 @@ class TissuePrior:
         It is a tenth above a pilot's highest. It is infinite for built-in tissue,
         and for a fit that does not keep its table, as DIPY's QTI fit does not.
         """
-        return round(_PILOT_REACH * self._b_fitted / S_PER_MM2, 6)
+        return self._samples.b_served
 
     def metric(self, name: str, gtab: GradientTable | None = None) -> np.ndarray:
         """A metric of each sample's model parameters: the truth behind `signal`.
@@ -284,7 +314,7 @@ class TissuePrior:
         ndarray (n_samples,)
             Diffusivities are in mm²/s.
         """
-        return self._metric(name, self._theta)
+        return self._samples.model.values(name, self._samples.theta)
 
     def signal(self, gtab: GradientTable) -> np.ndarray:
         """The model's noise-free signal in each sample, as :func:`evaluate` takes it.
@@ -300,9 +330,9 @@ class TissuePrior:
             With S0 = 1.
         """
         scheme = Scheme.from_gtab(gtab)
-        self._signal.check_shapes(scheme)
-        self._warn_beyond(scheme.b_max)
-        return self._model_signal(scheme)
+        self._samples.model.check_shapes(scheme)
+        self._samples.warn_beyond(scheme.b_max)
+        return self._samples.model_signal(scheme)
 
     def true_metric(self, name: str) -> np.ndarray:
         """A metric of each sample's compartments: the truth behind `true_signal`.
@@ -320,7 +350,7 @@ class TissuePrior:
         ndarray (n_samples,)
             Diffusivities are in mm²/s.
         """
-        return self._true_metrics([name])[0]
+        return self._samples.true_metrics([name])[0]
 
     def true_signal(self, gtab: GradientTable) -> np.ndarray:
         """The noise-free signal of each sample's Gaussian compartments.
@@ -338,63 +368,16 @@ class TissuePrior:
         ndarray (n_samples, N)
             With S0 = 1.
         """
-        if self._compartments is None:
+        if self._samples.compartments is None:
             return self.signal(gtab)
-        return self._true_signal(Scheme.from_gtab(gtab))
+        return self._samples.true_signal(Scheme.from_gtab(gtab))
 
-    def _turned(self, rng: np.random.Generator) -> TissuePrior:
-        """The same samples in new orientations."""
-        rotations, parts = random_rotations(len(self), rng), self._compartments
-        with serial_blas():
-            theta = self._signal.rotate(self._theta, rotations)
-        return TissuePrior(
-            self._signal,
-            theta,
-            self._b_repair,
-            self.description,
-            compartments=parts and parts.rotated(rotations),
-            b_fitted=self._b_fitted,
-        )
 
-    def _true_metrics(self, names: Sequence[str]) -> np.ndarray:
-        theta = self._theta
-        with serial_blas(), np.errstate(invalid="ignore"):
-            if self._compartments is not None:
-                tissue = replace(self._compartments.moments(), f=self._water())
-                theta = self._signal.from_tissue(tissue)
-            return np.array([self._metric(name, theta) for name in names])
-
-    def _model_signal(self, scheme: Scheme) -> np.ndarray:
-        exponents = falling_exponents(self._signal, self._theta, scheme, self._b_repair)
-        return np.exp(exponents).sum(axis=0)
-
-    def _true_signal(self, scheme: Scheme) -> np.ndarray:
-        if self._compartments is None:
-            return self._model_signal(scheme)
-        with serial_blas():
-            tissue, f = self._compartments.signal(scheme), self._water()
-        if f is None:
-            return tissue
-        water = np.exp(self._signal.offsets(scheme)[:, -1])
-        return (1 - f[:, None]) * tissue + f[:, None] * water
-
-    def _metric(self, name: str, theta: np.ndarray) -> np.ndarray:
-        (name,) = self._signal.metric_names([name])
-        values = self._signal.metric(name, theta)[0]
-        return values * S_PER_MM2 if is_diffusivity(name) else values
-
-    def _water(self) -> np.ndarray | None:
-        """The fraction of free water beside the compartments, if the model has it."""
-        return self.metric("f") if isinstance(self._signal, DkiFwe) else None
-
-    def _warn_beyond(self, b_max: float) -> None:
-        if b_max / S_PER_MM2 > self.b_served + 1e-3:
-            warnings.warn(
-                f"the pilot was fitted up to b = {self._b_fitted / S_PER_MM2:.0f} "
-                f"s/mm², so its tissue above {self.b_served:.0f} is extrapolated; "
-                "lower b_max, or use built-in tissue",
-                stacklevel=3,
-            )
+def samples_of(prior: TissuePrior) -> Samples:
+    """What a prior holds."""
+    if not isinstance(prior, TissuePrior):
+        raise TypeError(f"prior must be a TissuePrior, not {type(prior).__name__}")
+    return prior._samples
 
 
 def _prepare(

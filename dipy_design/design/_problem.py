@@ -109,7 +109,7 @@ class Problem:
     shapes: tuple[float, ...]
     #: Searches add this share of an even design's information, so that a singular
     #: scheme has a large, finite criterion from which they can climb out.
-    cushion: float = 1e-7
+    even_share: float = 1e-7
 
     @property
     def information(self) -> Information:
@@ -152,14 +152,14 @@ class Problem:
 
     @cached_property
     def base(self) -> list[np.ndarray]:
-        """The information that a search starts from: fixed volumes and cushion."""
+        """The information that a search starts from: fixed volumes and `even_share`."""
         scheme, labels = self.coarse_grid()
         counts = self.n_free / (np.bincount(labels)[labels] * (labels.max() + 1))
         base = []
         for goal, fixed in zip(self.goals, self.fixed_matrices, strict=True):
             even = goal.information.matrices(goal.volumes(scheme), counts)
             null = goal.model.null_space(goal.part(Scheme.join(scheme, self.fixed)))
-            base.append(fixed + self.cushion * even + null @ null.T)
+            base.append(fixed + self.even_share * even + null @ null.T)
         return base
 
     def volumes(self, scheme: Scheme) -> list[Volumes]:

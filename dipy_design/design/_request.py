@@ -39,11 +39,10 @@ class Request:
 
         Those come first in its fixed volumes, before the b=0 volumes of `min_b0`.
         """
-        models = [prior._signal for prior in study.priors]
-        for prior in study.priors:
-            whole(
-                "the number of tissue samples in a design", len(prior), 1, _MAX_SAMPLES
-            )
+        models = study.models
+        for samples in study.all_samples:
+            name = "the number of tissue samples in a design"
+            whole(name, len(samples.theta), 1, _MAX_SAMPLES)
         kept = Scheme.of(0, np.empty((0, 3)))
         if self.fixed is not None:
             kept = Scheme.from_gtab(self.fixed)
@@ -104,7 +103,7 @@ class Request:
 
     def _length(self, study: Study, slowest: Scheme, n_fixed: int) -> int:
         """The number of volumes, with the `n_fixed` that are given."""
-        models = [prior._signal for prior in study.priors]
+        models = study.models
         model = max(models, key=lambda model: model.n_params)
         n_volumes = self.n_volumes
         if self.minutes is not None:

@@ -72,7 +72,7 @@ class Scanner:
         if self.excitations is not None:
             whole("excitations", self.excitations, 1, 1000)
         given = () if self.echo_times is None else self.echo_times
-        pairs = tuple(tuple(pair) if np.ndim(pair) else (pair,) for pair in given)
+        pairs = tuple(tuple(np.atleast_1d(np.array(pair, object))) for pair in given)
         object.__setattr__(self, "echo_times", pairs or None)
         object.__setattr__(self, "_curves", echo_curves(pairs, self.gradient))
         if self.gradient is not None and not pairs:

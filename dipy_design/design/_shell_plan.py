@@ -37,14 +37,14 @@ class Plan:
         return Plan(self.b[index], self.b_delta[index], self.counts[index])
 
     @property
-    def aimed(self) -> np.ndarray:
+    def directed(self) -> np.ndarray:
         """True for the shells whose volumes have a direction."""
         return (self.b > 0) & (self.b_delta != 0)
 
     @property
     def least(self) -> np.ndarray:
         """The fewest volumes that each shell may have."""
-        return np.where(self.aimed, _LEAST_AXES, 1 * (self.b > 0))
+        return np.where(self.directed, _LEAST_AXES, 1 * (self.b > 0))
 
     def scheme(self, axes: Sequence[np.ndarray]) -> tuple[Scheme, np.ndarray]:
         """The volumes that `axes` give each shell, and each volume's shell."""
@@ -53,7 +53,7 @@ class Plan:
 
     def isotropic_axes(self, problem: Problem) -> list[np.ndarray]:
         even = even_directions(problem.enough_axes(_N_AXES))
-        return [even if aimed else even[:1] for aimed in self.aimed]
+        return [even if directed else even[:1] for directed in self.directed]
 
 
 def admissible(problem: Problem, scheme: Scheme, full_rank: bool) -> bool:

@@ -99,14 +99,14 @@ def _trade_volumes(
 
 def _spread(problem: Problem, plan: Plan, rng: np.random.Generator) -> list[np.ndarray]:
     """Directions for each shell that also keep clear of the fixed volumes'."""
-    aimed = plan[plan.aimed]
+    directed = plan[plan.directed]
     fixed = problem.fixed[problem.fixed.weighted & (problem.fixed.b_delta != 0)]
     shell = np.full(len(fixed), -1)
-    for k, (b, shape) in enumerate(zip(aimed.b, aimed.b_delta, strict=True)):
+    for k, (b, shape) in enumerate(zip(directed.b, directed.b_delta, strict=True)):
         shell[(np.abs(fixed.b - b) < 0.1 * b) & (fixed.b_delta == shape)] = k
-    spread = iter(even_shells(aimed.counts.tolist(), rng, fixed.directions, shell))
+    spread = iter(even_shells(directed.counts.tolist(), rng, fixed.directions, shell))
     # Scanners rotate a spherical waveform too, and take its b from the vector.
     return [
-        next(spread) if is_aimed else spiral_directions(count) * (b > 0)
-        for b, count, is_aimed in zip(plan.b, plan.counts, plan.aimed, strict=True)
+        next(spread) if has_axes else spiral_directions(count) * (b > 0)
+        for b, count, has_axes in zip(plan.b, plan.counts, plan.directed, strict=True)
     ]

@@ -14,6 +14,7 @@ from dipy_design.design._fits import read_metrics
 from dipy_design.design._prior import TissuePrior
 from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study, in_s_per_mm2
+from dipy_design.signals._base import SignalModel
 
 #: It takes a table and returns a model with a `fit` method, as a model's class does.
 Estimator = Callable[[GradientTable], Any]
@@ -47,7 +48,7 @@ class Accuracy(NamedTuple):
 def simulate(
     gtab: GradientTable,
     prior: TissuePrior,
-    estimator: Estimator,
+    estimator: Estimator | None = None,
     snr: float = 20.0,
     *,
     metrics: Sequence[str] | None = None,
@@ -67,9 +68,10 @@ def simulate(
         The protocol.
     prior : TissuePrior
         The tissue, which also sets the signal model.
-    estimator : callable
+    estimator : callable, optional
         It takes a table in s/mm² and returns a model of ours or of DIPY's, as the
         class ``AisDkiModel`` does. That fits a list of voxels whose S0 is 1000.
+        A :class:`CustomModel` has its own by default.
     snr : float, optional
         S0 / sigma in one b=0 volume.
     metrics : sequence of str, optional
@@ -96,7 +98,7 @@ def simulate(
 def simulated(
     study: Study,
     scheme: Scheme,
-    estimator: Estimator,
+    estimator: Estimator | None,
     n_trials: int,
     rng: Seed,
     metrics: Sequence[str] | None = None,
@@ -107,7 +109,7 @@ def simulated(
     used = study.uses(scheme)
     part = in_s_per_mm2(scheme[used])
     names = study.model.usable_metrics(part, metrics)
-    model = estimator(part.to_gtab(btens=len(study.model.defaults.shapes) > 1))
+    measure = _measurement(study.model, part, estimator, names)
     n_turns, found = -(-n_trials // 4), []
     for turns in chunks(n_turns, max(1, _VOXELS_AT_ONCE // (4 * len(prior)))):
         scans = np.array(
@@ -115,12 +117,34 @@ def simulated(
         )
         with warnings.catch_warnings():  # of voxels that are not the user's
             warnings.simplefilter("ignore")
-            fit = model.fit(_S0 * scans[..., used].reshape(-1, len(part)))
-            with serial_blas():
-                found.append(read_metrics(fit, study.model, names))
+            found.append(measure(scans[..., used].reshape(-1, len(part))))
     estimates = np.hstack(found).reshape(len(names), -1, 2, len(prior))
-    truths = prior._true_metrics(names)
+    truths = study.samples.true_metrics(names)
     return dict(zip(names, map(_accuracy, estimates, truths), strict=True))
+
+
+def _measurement(
+    model: SignalModel,
+    scheme: Scheme,
+    estimator: Estimator | None,
+    names: Sequence[str],
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from scans (n, N) with S0 = 1 to their metrics (n_names, n)."""
+
+    def by_the_model(scans: np.ndarray) -> np.ndarray:
+        theta = model.estimate(scheme, scans)
+        return np.array([model.values(name, theta) for name in names])
+
+    if estimator is None:
+        return by_the_model
+    fitter = estimator(scheme.to_gtab(btens=len(model.defaults.shapes) > 1))
+
+    def by_the_estimator(scans: np.ndarray) -> np.ndarray:
+        fit = fitter.fit(_S0 * scans)
+        with serial_blas():
+            return read_metrics(fit, len(scans), model, names)
+
+    return by_the_estimator
 
 
 def _four_scans(study: Study, scheme: Scheme, rng: np.random.Generator) -> np.ndarray:
@@ -129,7 +153,7 @@ def _four_scans(study: Study, scheme: Scheme, rng: np.random.Generator) -> np.nd
     Each call turns the samples anew. That and the twins cancel much of the
     simulation's own error, so that close candidates for b_max can be ranked.
     """
-    signal = np.array([study.prior._turned(rng)._true_signal(scheme)] * 2)
+    signal = np.array([study.samples.turned(rng).true_signal(scheme)] * 2)
     seed = int(rng.integers(2**62))
     first, twin = (
         study.noisy(sign * signal, scheme, generator(seed)) for sign in (1, -1)

@@ -14,8 +14,9 @@ from dipy_design.core._checks import choice, positive
 from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.design._criteria import Criterion, make_criterion
-from dipy_design.design._prior import TissuePrior
+from dipy_design.design._prior import TissuePrior, samples_of
 from dipy_design.design._problem import Goal, Problem
+from dipy_design.design._samples import Samples
 from dipy_design.design._scanner import Scanner
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._fisher import Information, relative_sigma
@@ -57,31 +58,37 @@ class Study:
     ) -> Study:
         """Check the arguments of a public function."""
         also = (also,) if isinstance(also, TissuePrior) else tuple(also)
-        for one in (prior, *also):
-            if not isinstance(one, TissuePrior):
-                raise TypeError(
-                    f"prior must be a TissuePrior, not {type(one).__name__}"
-                )
+        check_models([samples_of(one).model for one in (prior, *also)])
         if not isinstance(scanner, Scanner | None):
             raise TypeError(f"scanner must be a Scanner, not {type(scanner).__name__}")
-        check_models([one._signal for one in (prior, *also)])
         snr, noise = positive("snr", snr), choice("noise model", noise, NOISE_MODELS)
         return cls(prior, snr, metrics, criterion, noise, scanner or Scanner(), also)
 
     @property
     def model(self) -> SignalModel:
-        return self.prior._signal
+        """The first model."""
+        return self.samples.model
 
     @property
-    def priors(self) -> tuple[TissuePrior, ...]:
-        return (self.prior, *self.also)
+    def samples(self) -> Samples:
+        """The first model's tissue."""
+        return samples_of(self.prior)
+
+    @property
+    def all_samples(self) -> list[Samples]:
+        return [samples_of(prior) for prior in (self.prior, *self.also)]
+
+    @property
+    def models(self) -> list[SignalModel]:
+        return [samples.model for samples in self.all_samples]
 
     @cached_property
     def criteria(self) -> list[Criterion]:
-        prior = self.prior
-        first = make_criterion(self.criterion, self.metrics, self.model, prior._theta)
-        rest = (make_criterion("metrics", None, p._signal, p._theta) for p in self.also)
-        return [first, *rest]
+        first, *rest = self.all_samples
+        return [
+            make_criterion(self.criterion, self.metrics, first.model, first.theta),
+            *(make_criterion("metrics", None, one.model, one.theta) for one in rest),
+        ]
 
     @property
     def metric_names(self) -> tuple[str, ...]:
@@ -93,7 +100,7 @@ class Study:
         """The criterion in words."""
         if not self.also:
             return self.criteria[0].name
-        models = ", ".join(one._signal.label for one in self.priors)
+        models = ", ".join(model.label for model in self.models)
         return f"mean of the criteria of {models}, each over its own best"
 
     def alone(self, k: int = 0) -> Study:
@@ -102,7 +109,7 @@ class Study:
             return self
         if k == 0:
             return replace(self, also=(), weights=None)
-        return Study(self.priors[k], self.snr, noise=self.noise, scanner=self.scanner)
+        return Study(self.also[k - 1], self.snr, noise=self.noise, scanner=self.scanner)
 
     def admit(self, gtab: GradientTable) -> Scheme:
         """A user's table as a scheme; warn if it passes the tissue or the scanner."""
@@ -115,8 +122,8 @@ class Study:
 
     def warn_beyond(self, b_max: float) -> None:
         """Warn if a pilot's tissue cannot tell of `b_max` (ms/µm²)."""
-        for prior in self.priors:
-            prior._warn_beyond(min(b_max, self._b_limit(prior)))
+        for samples in self.all_samples:
+            samples.warn_beyond(min(b_max, self._b_limit(samples)))
 
     def snr_for(self, scheme: Scheme) -> float:
         """S0 / sigma at the echo time of `scheme`."""
@@ -131,29 +138,29 @@ class Study:
         return scatter * add_noise(signal / scatter, sigma, noise=self.noise, rng=rng)
 
     def information(
-        self, prior: TissuePrior, snr: float, samples: slice = slice(None)
+        self, samples: Samples, snr: float, part: slice = slice(None)
     ) -> Information:
         return Information(
-            prior._signal,
-            prior._theta[samples],
+            samples.model,
+            samples.theta[part],
             snr,
             self.noise,
-            b_falls=prior._b_repair,
+            b_falls=samples.b_repair,
             b0_scatter=self.scanner.b0_scatter,
         )
 
     def goals(self, snr: float) -> tuple[Goal, ...]:
-        weights = self.weights or [1.0] * len(self.priors)
+        weights = self.weights or [1.0] * len(self.models)
         return tuple(
             Goal(
-                self.information(prior, snr),
+                self.information(samples, snr),
                 criterion,
                 weight,
-                self._b_limit(prior),
-                linear_only=prior is not self.prior,
+                self._b_limit(samples),
+                linear_only=samples is not self.samples,
             )
-            for prior, criterion, weight in zip(
-                self.priors, self.criteria, weights, strict=True
+            for samples, criterion, weight in zip(
+                self.all_samples, self.criteria, weights, strict=True
             )
         )
 
@@ -179,12 +186,14 @@ class Study:
         """The criterion of a whole scheme, which must determine all that it needs."""
         return self.problem_like(scheme).exact_value(scheme)
 
-    def _b_limit(self, prior: TissuePrior) -> float:
+    def _b_limit(self, samples: Samples) -> float:
         """Beside a model with kurtosis, one without it takes only the low shells."""
-        model = prior._signal
-        if model.n_b_values > 2 or all(p._signal.n_b_values == 2 for p in self.priors):
+        model = samples.model
+        if model.n_b_values > 2 or all(one.n_b_values == 2 for one in self.models):
             return np.inf
-        slowness = round(_USUAL_MD / np.median(prior.metric("md")))
+        if "md" not in model.metrics:
+            return model.defaults.b_max
+        slowness = round(_USUAL_MD / np.median(model.values("md", samples.theta)))
         return model.defaults.b_max * max(1, slowness)
 
 

@@ -20,7 +20,6 @@ from dipy_design.design._search import search
 from dipy_design.design._shells import CONSOLE_STEP
 from dipy_design.design._simulate import Accuracy, Estimator, simulated
 from dipy_design.design._study import Study
-from dipy_design.signals._base import is_diffusivity
 
 _N_CANDIDATES = 6
 #: A lower b_max is preferred if its error is within this share of the least.
@@ -80,7 +79,7 @@ class BMaxChoice:
 
 def choose_b_max(
     prior: TissuePrior,
-    estimator: Estimator,
+    estimator: Estimator | None,
     b_max_range: Sequence[float],
     snr: float = 20.0,
     metrics: Sequence[str] | None = None,
@@ -103,7 +102,7 @@ def choose_b_max(
     prior : TissuePrior
         The tissue, which also sets the signal model. That of a pilot cannot show the
         model's bias, which a warning says.
-    estimator : callable
+    estimator : callable or None
         The fit that will be used, as in :func:`simulate`.
     b_max_range : (float, float)
         The lowest and the highest candidate, in s/mm².
@@ -134,7 +133,7 @@ def swept(
     study: Study,
     request: Request,
     b_max_range: Sequence[float],
-    estimator: Estimator,
+    estimator: Estimator | None,
     n_trials: int,
     rng: Seed,
 ) -> BMaxChoice:
@@ -201,8 +200,8 @@ def candidates_in(b_max_range: Sequence[float]) -> list[float]:
 
 def _scales(study: Study, names: Sequence[str]) -> np.ndarray:
     """What each metric's error is divided by, with the floors of the criterion."""
-    truths = study.prior._true_metrics(names)
-    floors = [study.model.metrics[m] * S_PER_MM2 ** is_diffusivity(m) for m in names]
+    truths = study.samples.true_metrics(names)
+    floors = [study.model.metrics[m] * study.model.unit(m) for m in names]
     for name, truth, floor in zip(names, truths, floors, strict=True):
         if not truth.std() > 1e-4 * floor:
             raise ValueError(
@@ -221,7 +220,7 @@ def _warn_of_blind_spots(study: Study) -> None:
             "favours a high one",
             stacklevel=4,
         )
-    if study.prior._compartments is None:
+    if study.samples.compartments is None:
         warnings.warn(
             "this tissue follows the model exactly, so the choice of b_max cannot see "
             "the model's bias; built-in brain can",

@@ -46,7 +46,7 @@ def split(scheme: Scheme) -> list[Series]:
     owner[zeros] = np.arange(len(zeros)) % len(shapes)
     series = []
     for index, shape in enumerate(shapes):
-        part = _aimed(scheme[owner == index])
+        part = _with_vectors(scheme[owner == index])
         changes: tuple[str, ...] = ()
         if part.weighted.all():
             part = Scheme.join(Scheme.of(0, [0, 0, 0]), part)
@@ -55,13 +55,13 @@ def split(scheme: Scheme) -> list[Series]:
     return series
 
 
-def _aimed(scheme: Scheme) -> Scheme:
+def _with_vectors(scheme: Scheme) -> Scheme:
     """Give spherical volumes a vector, without which a scanner plays no gradient."""
-    aimless = ~scheme.directions.any(axis=1) & (scheme.b > 0)
-    if not aimless.any():
+    undirected = ~scheme.directions.any(axis=1) & (scheme.b > 0)
+    if not undirected.any():
         return scheme
     directions = scheme.directions.copy()
-    directions[aimless] = spiral_directions(int(aimless.sum()))
+    directions[undirected] = spiral_directions(int(undirected.sum()))
     return replace(scheme, directions=directions)
 
 

@@ -18,7 +18,6 @@ from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._least_squares import Noise
 from dipy_design.reconst._nonlinearity import Field
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.signals._fisher import Information, Volumes, invert
 
 _CHUNK = 256
@@ -87,7 +86,7 @@ class ErrorBars(Mapping[str, np.ndarray]):
 
         with serial_blas():
             map_chunks(work, len(known), _CHUNK, model.num_threads, "error bars")
-        unit = model._scheme.unit if is_diffusivity(name) else 1
+        unit = model._signal.unit(name, model._scheme.unit)
         return unit * values.reshape(fit.shape)
 
 

@@ -1,14 +1,13 @@
 """What a signal model brings to the shared fitting and design code."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import choice
-from dipy_design.core._scheme import Scheme, shape_name
+from dipy_design.core._scheme import S_PER_MM2, Scheme, shape_name
 from dipy_design.signals._resolution import as_repeats, beats_jitter, noise_gain
 from dipy_design.signals._tissue import Tissue
 
@@ -57,7 +56,6 @@ class Defaults(NamedTuple):
     shapes: tuple[float, ...] = (1.0,)
 
 
-@dataclass(frozen=True)
 class SignalModel:
     """A signal that is a sum of exponentials of linear forms.
 
@@ -67,14 +65,16 @@ class SignalModel:
     diffusivity in µm²/ms. `theta` has shape (M, P) throughout.
     """
 
-    name: ClassVar[str]
-    label: ClassVar[str]
+    name: str
+    label: str
     #: Each metric, and the least size by which a relative variance divides.
-    metrics: ClassVar[dict[str, float]]
-    defaults: ClassVar[Defaults]
+    metrics: dict[str, float]
+    #: The metrics that are in µm²/ms; the others have no unit.
+    diffusivities: tuple[str, ...]
+    defaults: Defaults
     #: Distinct b-values that the model needs, b=0 included.
-    n_b_values: ClassVar[int]
-    citations: ClassVar[tuple[str, ...]]
+    n_b_values: int
+    citations: tuple[str, ...] = ("poot",)
 
     @property
     def degrees(self) -> np.ndarray:
@@ -100,6 +100,19 @@ class SignalModel:
     def repair(self, theta: np.ndarray, b_max: float, floor: float) -> np.ndarray:
         """Make every diffusivity at least `floor`, and the signal fall up to b_max."""
         raise NotImplementedError
+
+    def estimate(self, scheme: Scheme, data: np.ndarray) -> np.ndarray:
+        """Parameters (M, P) fitted to `data` (M, N), if the model has its own fit."""
+        raise ValueError(f"give the estimator that fits {self.label}")
+
+    def unit(self, name: str, b_unit: float = S_PER_MM2) -> float:
+        """The factor from `metric` to the unit that goes with a table's `b_unit`."""
+        return b_unit if name in self.diffusivities else 1.0
+
+    def values(self, name: str, theta: np.ndarray) -> np.ndarray:
+        """A metric (M,) that a user names; diffusivities are in mm²/s."""
+        (name,) = self.metric_names([name])
+        return self.metric(name, theta)[0] * self.unit(name)
 
     @property
     def n_params(self) -> int:
@@ -160,14 +173,18 @@ class SignalModel:
         wider = self._exact_null_space(repeats)
         return repeats, wider if wider.shape[1] > null.shape[1] else null
 
-    def _exact_null_space(self, scheme: Scheme) -> np.ndarray:
+    def _identified(self, scheme: Scheme) -> tuple[slice, np.ndarray]:
+        """The parameters whose rank decides, and the matrix that has that rank."""
         first = self.compartments[0]
-        scale = (scheme.b_max or 1.0) ** self.degrees[first]
-        rows = self.rows(scheme)[:, first] / scale
-        _, values, vectors = np.linalg.svd(np.linalg.qr(rows, mode="r"))
+        return first, self.rows(scheme)[:, first]
+
+    def _exact_null_space(self, scheme: Scheme) -> np.ndarray:
+        part, rows = self._identified(scheme)
+        scale = (scheme.b_max or 1.0) ** self.degrees[part]
+        _, values, vectors = np.linalg.svd(np.linalg.qr(rows / scale, mode="r"))
         rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
         basis = np.zeros((self.n_params, len(scale) - rank))
-        basis[first] = np.linalg.qr((vectors[rank:] / scale).T)[0]
+        basis[part] = np.linalg.qr((vectors[rank:] / scale).T)[0]
         return basis
 
     def predict(self, theta: np.ndarray, gtab: GradientTable) -> np.ndarray:
@@ -273,11 +290,6 @@ def undetermined(names: Sequence[str], scheme: Scheme) -> ValueError:
     )
     listed = ", ".join("ufa (µFA)" if name == "ufa" else name for name in names)
     return ValueError(f"the table does not determine {listed}: {cure}")
-
-
-def is_diffusivity(metric: str) -> bool:
-    """Whether a metric has the unit of a diffusivity; the others have none."""
-    return metric in ("md", "ad", "rd")
 
 
 def complex_step(

@@ -1,7 +1,6 @@
 """The diffusion tensor: theta is log S0, then D as xx, xy, yy, xz, yz, zz."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -31,9 +30,9 @@ class Dti(SignalModel):
     name = "dti"
     label = "DTI"
     metrics = {"md": 0.1, "fa": 0.1, "ad": 0.1, "rd": 0.1}
+    diffusivities = ("md", "ad", "rd")
     defaults = Defaults(("md", "fa"), n_volumes=60, b_max=1.2)
     n_b_values = 2
-    citations: ClassVar[tuple[str, ...]] = ("poot",)
 
     @property
     def degrees(self) -> np.ndarray:

@@ -53,6 +53,7 @@ class Hot(SignalModel):
     name = "hot"
     label = "the higher-order tensor"
     metrics = {"md": 0.1, "ga": 0.1}
+    diffusivities = ("md",)
     defaults = Defaults(("md", "ga"), n_volumes=60, b_max=1.5)
     n_b_values = 2
     citations = ("alipoor", "poot")

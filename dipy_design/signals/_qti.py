@@ -87,6 +87,7 @@ class Qti(SignalModel):
     metrics = {
         "md": 0.1, "fa": 0.1, "ufa": 0.1, "mk": 0.3, "mk_i": 0.1, "mk_a": 0.1, "op": 0.1
     }  # fmt: skip
+    diffusivities = ("md",)
     defaults = Defaults(
         ("md", "ufa", "mk_i", "mk_a"), 120, 2.0, b_repair=2.0, shapes=(1.0, 0.0, -0.5)
     )

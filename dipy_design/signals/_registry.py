@@ -9,6 +9,11 @@ from dipy_design.signals._dti import Dti
 from dipy_design.signals._hot import Hot
 from dipy_design.signals._qti import Qti
 
+#: The diffusivities of all the built-in models, for maps that come with a name alone.
+DIFFUSIVITIES = frozenset(
+    name for model in (Dti, Dki, Qti, DkiFwe, Hot) for name in model.diffusivities
+)
+
 
 def signal_model(name: str, *, order: int = 4, diso: float = 3e-3) -> SignalModel:
     """The model called `name`; `order` is for "hot", `diso` (mm²/s) for "dki_fwe"."""

@@ -7,10 +7,15 @@ import numpy as np
 from dipy_design.design import Design
 from dipy_design.design._appraisal import Appraisal
 from dipy_design.design._sweep import HARDLY_DIFFERS
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz._html import aside, join, picture, section, table, tag
-from dipy_design.viz._labels import DIFFUSIVITY_UNIT, display_scale, number, symbol
+from dipy_design.viz._labels import (
+    DIFFUSIVITY_UNIT,
+    display_scale,
+    is_diffusivity,
+    number,
+    symbol,
+)
 from dipy_design.viz._precision import compared
 from dipy_design.viz._trade_off import plot_b_max_choice
 

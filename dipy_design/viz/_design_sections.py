@@ -6,21 +6,21 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._words import counted
-from dipy_design.design import Design, TissuePrior
+from dipy_design.design import Design
+from dipy_design.design._bands import bands, direction_statistics
 from dipy_design.design._ordering import RUN, peak_mean_b
 from dipy_design.design._study import Study
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._html import Html, aside, bullets, cards, join, picture, table, tag
 from dipy_design.viz._labels import (
     DIFFUSIVITY_UNIT,
     METRICS,
     display_scale,
+    is_diffusivity,
     number,
     symbol,
 )
 from dipy_design.viz._precision import compared, metric_names, plot_precision
 from dipy_design.viz._schemes import plot_directions, plot_shells
-from dipy_design.viz._shells import bands, direction_statistics
 
 _NONE = "–"
 _EFFICIENCY = (
@@ -34,7 +34,7 @@ _GAIN = (
 )
 
 
-def headline(design: Design, prior: TissuePrior) -> Html:
+def headline(design: Design, n_params: int) -> Html:
     """The efficiency and the gain of one protocol, and what they mean."""
     shown = [
         (f"{design.efficiency:.1%}", "efficiency: the share of the estimated optimum")
@@ -54,10 +54,10 @@ def headline(design: Design, prior: TissuePrior) -> Html:
             "Against the conventional scheme, a protocol like this one reaches "
             f"the same precision in {counted(saved, 'fewer volume')}."
         )
-        if n - saved < prior._signal.n_params:
+        if n - saved < n_params:
             verdict += (
                 " That is by proportion only: the model needs at least "
-                f"{prior._signal.n_params} volumes."
+                f"{n_params} volumes."
             )
     elif saved < 0:
         shown.append((f"{n - saved}, not {n}", "volumes would match that scheme"))
@@ -176,8 +176,8 @@ def shells(gtab: GradientTable, drawn: bool) -> Html:
 
 def directions(gtab: GradientTable, drawn: bool) -> Html:
     """The table of direction statistics, with its figure if `drawn`."""
-    aimed = [band for band in bands(Scheme.from_gtab(gtab)) if band.aimed]
-    mixed = any(band.shape != "linear" for band in aimed)
+    directed = [band for band in bands(Scheme.from_gtab(gtab)) if band.directed]
+    mixed = any(band.shape != "linear" for band in directed)
     rows = [
         [
             f"{band.b_text}, {band.shape}" if mixed else band.b_text,
@@ -187,7 +187,7 @@ def directions(gtab: GradientTable, drawn: bool) -> Html:
             _optional(row["condition_number_order_2"], "{:.2f}"),
             _optional(row["condition_number_order_4"], "{:.2f}"),
         ]
-        for band, row in zip(aimed, direction_statistics(gtab), strict=True)
+        for band, row in zip(directed, direction_statistics(gtab), strict=True)
     ]
     head = ["b (s/mm²)", "Smallest angle", "Mean angle", "Polarity imbalance"]
     listed = table([*head, "κ, order 2", "κ, order 4"], rows)
@@ -232,7 +232,7 @@ def assumptions(study: Study) -> Html:
     truth = (
         "The simulated scans follow the model exactly, as this tissue has no "
         "compartments, so they do not show the model's bias."
-        if prior._compartments is None
+        if study.samples.compartments is None
         else "The simulated scans come from the tissue's compartments, and show it."
     )
     return bullets(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from dipy_design.signals._base import is_diffusivity
+from dipy_design.signals._registry import DIFFUSIVITIES
 
 DIFFUSIVITY_UNIT = "10⁻³ mm²/s"
 #: Each metric's symbol and meaning.
@@ -29,6 +29,11 @@ METRICS = {
 def symbol(metric: str) -> str:
     """The usual symbol of a metric, or else its name."""
     return METRICS[metric][0] if metric in METRICS else metric
+
+
+def is_diffusivity(metric: str) -> bool:
+    """Whether a metric of a built-in model has a unit."""
+    return metric in DIFFUSIVITIES
 
 
 def display_scale(metric: str) -> float:

@@ -8,9 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._canvas import FONT, drawable, heading, panels
-from dipy_design.viz._labels import DIFFUSIVITY_UNIT, display_scale, symbol
+from dipy_design.viz._labels import (
+    DIFFUSIVITY_UNIT,
+    display_scale,
+    is_diffusivity,
+    symbol,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dipy_design.core._scheme import Scheme
+from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._canvas import (
     FONT,
     GREY,
@@ -21,7 +20,6 @@ from dipy_design.viz._canvas import (
 )
 from dipy_design.viz._labels import (
     DIFFUSIVITY_UNIT,
-    display_scale,
     number,
     numbered,
     symbol,
@@ -55,7 +53,8 @@ def plot_precision(designs: Mapping[str, Design]) -> Figure:
     """
     shown = compared(designs)
     names = metric_names([design for _, design in shown])
-    groups = [[m for m in names if is_diffusivity(m) == unit] for unit in (True, False)]
+    with_unit = {name for _, design in shown for name in design.std.diffusivities}
+    groups = [[m for m in names if (m in with_unit) == unit] for unit in (True, False)]
     groups = [group for group in groups if group]
     palette = [*colours(len(designs)), GREY]
     slots, top = max(map(len, groups)), 0.15 + LEGEND_LINE * len(shown)
@@ -63,9 +62,10 @@ def plot_precision(designs: Mapping[str, Design]) -> Figure:
     figure, axes = panels(len(groups), 2, (3.8, height), (0.55, 0.15, 0.5, top))
     thickness = 1 / (len(shown) + 0.8)
     for ax, group in zip(axes, groups, strict=True):
-        handles = []
+        has_unit, handles = group[0] in with_unit, []
+        scale = 1 / S_PER_MM2 if has_unit else 1
         for k, (_, design) in enumerate(shown):
-            values = [design.std.get(m, np.nan) * display_scale(m) for m in group]
+            values = [design.std.get(m, np.nan) * scale for m in group]
             rows = np.arange(len(group)) + (k - (len(shown) - 1) / 2) * thickness
             handles.append(ax.barh(rows, values, 0.9 * thickness, color=palette[k]))
             for row, value in zip(rows, values, strict=True):
@@ -76,7 +76,7 @@ def plot_precision(designs: Mapping[str, Design]) -> Figure:
         box = ax.get_position()  # bars are as thick in one panel as in the other
         ax.set_position(box.shrunk(1, len(group) / slots).anchored("N", box))
         ax.locator_params(axis="x", nbins=4)
-        unit = f" ({DIFFUSIVITY_UNIT})" if is_diffusivity(group[0]) else ""
+        unit = f" ({DIFFUSIVITY_UNIT})" if has_unit else ""
         dress(ax, f"Standard deviation{unit}")
         legend(ax, handles, [label for label, _ in shown])
     return figure
@@ -157,7 +157,7 @@ def plot_scan_length(
     # The shortest scans are nearly singular, and would flatten all the others.
     ax.set(xlim=(0, 1.04 * longest), ylim=(0, 2.5 * max(ends)))
     ax.grid(color="0.92")
-    dress(ax, "Volumes acquired, n", _std_label(names))
+    dress(ax, "Volumes acquired, n", _std_label(names, study.model.diffusivities))
     legend(ax, handles, labels)
     return figure
 
@@ -195,9 +195,9 @@ def _std(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return np.sqrt(values) if len(names) == 1 else 100 * np.sqrt(values / len(names))
 
 
-def _std_label(names: Sequence[str]) -> str:
+def _std_label(names: Sequence[str], diffusivities: Sequence[str]) -> str:
     listed = ", ".join(symbol(name) for name in names)
     if len(names) > 1:
         return f"Relative standard deviation (%)\nRMS of {listed}"
-    unit = f" ({DIFFUSIVITY_UNIT})" if is_diffusivity(names[0]) else ""
+    unit = f" ({DIFFUSIVITY_UNIT})" if names[0] in diffusivities else ""
     return f"Standard deviation of {listed}{unit}"

@@ -65,7 +65,7 @@ def design_report(
             "each b-tensor shape as a series of its own."
         )
     scan_length = picture(figure, "Precision against scan length", caption)
-    models = " + ".join(one._signal.label for one in study.priors)
+    models = " + ".join(model.label for model in study.models)
     first = study.scanner._first
     snr = f"SNR {study.snr:.3g}" + f" at a TE of {first:g} ms" * bool(first)
     setting = f"{models}, with {snr}; tissue: {prior.description}."
@@ -73,7 +73,10 @@ def design_report(
         (design,) = designs.values()
         size = counted(len(design.gtab.bvals), "volume")
         lead = f"{size} up to b = {design.gtab.bvals.max():.0f} s/mm², for {setting}"
-        summary = join(sections.headline(design, prior), sections.timing(design, study))
+        summary = join(
+            sections.headline(design, study.model.n_params),
+            sections.timing(design, study),
+        )
         before = section("Shells", sections.shells(design.gtab, True))
         directions = sections.directions(design.gtab, True)
         after = section("Directions", directions, sections.DIRECTION_TERMS)
@@ -96,7 +99,7 @@ def design_report(
         after,
         _console(console),
         section("Assumptions", sections.assumptions(study)),
-        closing(options, [key for p in study.priors for key in p._signal.citations]),
+        closing(options, [key for model in study.models for key in model.citations]),
     )
 
 

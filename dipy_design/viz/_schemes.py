@@ -9,6 +9,7 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._words import counted
+from dipy_design.design._bands import Band, bands
 from dipy_design.viz._canvas import (
     COLOURS,
     FONT,
@@ -18,7 +19,6 @@ from dipy_design.viz._canvas import (
     legend,
     panels,
 )
-from dipy_design.viz._shells import Band, bands
 from dipy_design.viz._sphere import draw_disc, draw_vectors
 
 if TYPE_CHECKING:
@@ -90,14 +90,16 @@ def plot_directions(gtab: GradientTable) -> Figure:
     """
     scheme = Scheme.from_gtab(gtab)
     shells = bands(scheme)
-    styles, aimed = _styles(shells), [band for band in shells if band.aimed]
-    columns = 2 if len(aimed) == 4 else 3 if len(aimed) < 10 else 4
-    figure, axes = panels(len(aimed) or 1, columns, (2.3, 2.6), (0.05, 0.05, 0.05, 0.4))
+    styles, directed = _styles(shells), [band for band in shells if band.directed]
+    columns = 2 if len(directed) == 4 else 3 if len(directed) < 10 else 4
+    figure, axes = panels(
+        len(directed) or 1, columns, (2.3, 2.6), (0.05, 0.05, 0.05, 0.4)
+    )
     for ax in axes:
         draw_disc(ax)
-    if not aimed:
+    if not directed:
         heading(axes[0], "No volume has a direction")
-    for ax, band in zip(axes, aimed, strict=False):
+    for ax, band in zip(axes, directed, strict=False):
         vectors, colour = scheme.directions[band.volumes], styles[band.shape][0]
         draw_vectors(ax, vectors, np.where(vectors[:, 2] < 0, "white", colour), colour)
         count = counted(len(vectors), "volume")

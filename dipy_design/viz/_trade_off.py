@@ -6,9 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dipy_design.signals._base import is_diffusivity
 from dipy_design.viz._canvas import COLOURS, GREY, dress, heading, panels
-from dipy_design.viz._labels import DIFFUSIVITY_UNIT, display_scale, symbol
+from dipy_design.viz._labels import (
+    DIFFUSIVITY_UNIT,
+    display_scale,
+    is_diffusivity,
+    symbol,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

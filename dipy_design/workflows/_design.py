@@ -55,7 +55,9 @@ class DesignOptions(StudyOptions):
     """What the four commands share; each adds `b_max` and `metrics`."""
 
     n_volumes: Annotated[
-        int | None, "The length of the protocol, with its b=0 and fixed volumes."
+        int | None,
+        "The length of the protocol, with its b=0 and fixed volumes. By default 120 for "
+        "DKI and QTI, 60 for DTI and 186 for DKI-FWE.",
     ] = None
     minutes: Annotated[
         float | None,

@@ -8,10 +8,9 @@ import numpy as np
 from dipy_design.core._scheme import Scheme, shape_name
 from dipy_design.design import BMaxChoice, Design
 from dipy_design.design._appraisal import Appraisal
+from dipy_design.design._bands import direction_statistics
 from dipy_design.design._ordering import peak_mean_b
 from dipy_design.design._study import Study
-from dipy_design.signals._base import is_diffusivity
-from dipy_design.viz._shells import direction_statistics
 
 _MOST_SHELLS = 12
 
@@ -170,7 +169,7 @@ def _precision(design: Design, appraisal: Appraisal) -> Iterator[str]:
             bias, scatter, error = accuracy[name]
             line += f"{bias:+12.2g}{scatter:11.3g}"
             line += f"{error:18.3g}" if np.isfinite(error) else f"{'-':>18}"
-        yield line + "  mm²/s" * is_diffusivity(name)
+        yield line + "  mm²/s" * (name in design.std.diffusivities)
 
 
 def _verdict(design: Design) -> Iterator[str]:

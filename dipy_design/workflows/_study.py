@@ -3,12 +3,10 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from dipy_design import reconst
 from dipy_design.core._checks import choice, whole
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import Accuracy, Design, Scanner
@@ -16,19 +14,10 @@ from dipy_design.design._pilot_noise import b0_scatter
 from dipy_design.design._scanner import DEFAULT_T2
 from dipy_design.design._simulate import Estimator, simulated
 from dipy_design.design._study import Study
+from dipy_design.workflows._estimators import ESTIMATORS
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._tissue import Pilot, TissueOptions, tissue_priors
 
-#: The fits that can be simulated; each model's first is its fit command's default.
-_METHODS = {
-    "dki": ("CAIS", "UAIS", "WLS"),
-    "qti": ("CIWLLS3", "CIWLLS2", "CIWLLS1", "IWLLS", "WLLS", "LLS", "NLS"),
-    "dki_fwe": ("BSP", "MAP", "ML", "NLS"),
-    "dti": ("WLS",),
-    "hot": ("WLS",),
-}
-#: Scans of each tissue sample; the free-water fits are slow.
-_TRIALS, _FREE_WATER_TRIALS = 24, 4
 #: Voxels from which the Bayesian fits can learn their prior.
 _LEAST_VOXELS = 240
 
@@ -119,15 +108,17 @@ class Simulation(NamedTuple):
 
     @classmethod
     def of(cls, model: str, options: StudyOptions) -> "Simulation":
-        methods = _METHODS[model]
+        make, methods, _, usual = ESTIMATORS[model]
         method = choice(
             f"fit_method of {model}", options.fit_method or methods[0], methods
         )
         n_trials = options.n_trials
         if n_trials is None:
-            usual = _FREE_WATER_TRIALS if model == "dki_fwe" else _TRIALS
             n_trials = max(usual, -(-_LEAST_VOXELS // max(options.n_tissue, 1)))
-        return cls(method, _estimator(model, method, options), n_trials, options.seed)
+        settings = options.fit_settings()
+        return cls(
+            method, lambda gtab: make(gtab, method, settings), n_trials, options.seed
+        )
 
     def run(
         self, study: Study, designs: Sequence[Design | None]
@@ -147,20 +138,6 @@ class Simulation(NamedTuple):
                     stacklevel=1,
                 )
         return found
-
-
-def _estimator(model: str, method: str, options: StudyOptions) -> Estimator:
-    settings: dict[str, Any]
-    if model == "dki":
-        if method == "WLS":  # the same fit as DIPY's, and much faster
-            return partial(reconst.AisDkiModel, fit_method="UAIS", n_reweights=1)
-        return partial(reconst.AisDkiModel, fit_method=method)
-    if model == "qti":
-        return partial(reconst.IwllsQtiModel, fit_method=method, metrics=["md"])
-    if model == "dki_fwe":
-        settings = {"noise": options.noise, "diso": options.diso, "rng": options.seed}
-        return partial(reconst.DkiFweModel, fit_method=method, **settings)
-    return partial(reconst.HotModel, order=2 if model == "dti" else options.order)
 
 
 def study_for(

@@ -18,7 +18,9 @@ from dipy_design.io._images import Scan, load_series
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.signals._registry import signal_model
+from dipy_design.workflows._estimators import ESTIMATORS, Settings
 from dipy_design.workflows._flow import logger
+from dipy_design.workflows._mending import mend
 from dipy_design.workflows._options import File, in_groups
 from dipy_design.workflows._scan_checks import ScanOptions, examine
 
@@ -78,6 +80,9 @@ class TissueOptions(ScanOptions):
             names = "outliers", "eddy_outliers", "exclude", "level", "no_checks"
             yield from self.no_effect("without --pilot", *names)
 
+    def fit_settings(self, sigma: float | None = None) -> Settings:
+        return Settings(self.noise, self.diso, self.order, self.seed, sigma)
+
 
 class Pilot(NamedTuple):
     """The volumes that were fitted, their check and fit, and the whole scan's table."""
@@ -92,15 +97,8 @@ def least_biased(
     model: str, gtab: GradientTable, snr: float, options: TissueOptions
 ) -> Any:
     """Our least biased model, against which a CRLB can be checked; S0 is 1."""
-    if model == "dki":
-        return reconst.AisDkiModel(gtab, "UAIS")
-    if model == "qti":
-        return reconst.IwllsQtiModel(gtab, "IWLLS", metrics=["md"])
-    if model == "dki_fwe":
-        return reconst.DkiFweModel(
-            gtab, "ML", 1 / snr, noise=options.noise, diso=options.diso
-        )
-    return reconst.HotModel(gtab, 2 if model == "dti" else options.order)
+    fits = ESTIMATORS[model]
+    return fits.make(gtab, fits.least_biased, options.fit_settings(1 / snr))
 
 
 def builtin_prior(model: str, options: TissueOptions, **changes: Any) -> TissuePrior:
@@ -191,6 +189,7 @@ def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
             kurtosis=kurtosis,
             eddy_file=options.eddy_outliers,
         )
+    checked = mend(checked, model, outliers=options.outliers)
     fit = model.fit(checked.data, scan.mask, weights=checked.weights)
     return Pilot(scan, checked.check, fit, whole_table)
 

@@ -105,9 +105,8 @@ def other_tissue():
         data = sims.add_noise(compartments.signal(*voxels, gtab), sigma, rng=0)
         mk = model(gtab).fit(100 * data).mk()
         errors.append(np.std(truth - np.polyval(np.polyfit(mk, truth, 1), mk)))
-    print(
-        f"Half the time: {errors[1]:.3f} / {errors[0]:.3f} = {errors[1] / errors[0]:.2f}"
-    )
+    theirs, ours = errors
+    print(f"Half the time: {ours:.3f} / {theirs:.3f} = {ours / theirs:.2f}")
 
 
 def gains():

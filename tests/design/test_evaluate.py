@@ -9,11 +9,13 @@ from dipy_design import design, sims
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import random_rotations
 from dipy_design.design import TissuePrior
-from dipy_design.signals._base import is_diffusivity
+from dipy_design.design._prior import samples_of
 
 from .common import MODELS, in_unit, shelled, small_prior, table_for, volumes
 
 SNR = 1000
+
+DIFFUSIVITIES = "md", "ad", "rd"
 
 
 def simulate(model, n_samples, n_repeats):
@@ -28,8 +30,8 @@ def simulate(model, n_samples, n_repeats):
 @pytest.mark.parametrize("model", MODELS)
 def test_least_squares_fits_scatter_as_predicted(model):
     prior, gtab, noisy, predicted = simulate(model, 2, 600)
-    signal, scheme = prior._signal, Scheme.from_gtab(gtab)
-    truth = prior._theta
+    signal, scheme = samples_of(prior).model, Scheme.from_gtab(gtab)
+    truth = samples_of(prior).theta
     theta = np.repeat(truth, 600, axis=0)
     solvers = np.linalg.pinv(signal.jacobian(truth, scheme))
     for _ in range(5):  # Gauss-Newton with the Jacobian at the truth
@@ -37,7 +39,7 @@ def test_least_squares_fits_scatter_as_predicted(model):
         theta += (residuals @ solvers.transpose(0, 2, 1)).reshape(theta.shape)
     assert set(predicted) == set(signal.metrics)
     for name, std in predicted.items():
-        found = signal.metric(name, theta)[0] * (1e-3 if is_diffusivity(name) else 1)
+        found = signal.metric(name, theta)[0] * (1e-3 if name in DIFFUSIVITIES else 1)
         scatter = np.sqrt(found.reshape(2, -1).var(axis=1, ddof=1).mean())
         assert scatter == pytest.approx(std, rel=0.1), name
         assert_allclose(
@@ -72,7 +74,7 @@ def test_order_polarity_and_unit_change_nothing(model):
     assert design.evaluate(shuffled, prior) == pytest.approx(expected)
     for name, std in design.evaluate(in_unit(gtab, 1.0), prior).items():
         assert std == pytest.approx(
-            expected[name] * (1e3 if is_diffusivity(name) else 1)
+            expected[name] * (1e3 if name in DIFFUSIVITIES else 1)
         )
 
 
@@ -80,10 +82,14 @@ def test_order_polarity_and_unit_change_nothing(model):
 def test_turning_table_and_tissue_together_changes_nothing(model):
     scheme, prior = Scheme.from_gtab(table_for(model)), small_prior(model)
     turn = random_rotations(1, np.random.default_rng(0))
-    theta = prior._signal.rotate(prior._theta, np.repeat(turn, len(prior), axis=0))
-    tissue = TissuePrior(prior._signal, theta, np.inf, "turned")
+    theta = samples_of(prior).model.rotate(
+        samples_of(prior).theta, np.repeat(turn, len(prior), axis=0)
+    )
+    tissue = TissuePrior(samples_of(prior).model, theta, np.inf, "turned")
     table = Scheme.of(scheme.b, scheme.directions @ turn[0].T, scheme.b_delta)
-    still = TissuePrior(prior._signal, prior._theta, np.inf, "as it was")
+    still = TissuePrior(
+        samples_of(prior).model, samples_of(prior).theta, np.inf, "as it was"
+    )
     expected = design.evaluate(scheme.to_gtab(), still)
     assert design.evaluate(table.to_gtab(), tissue) == pytest.approx(expected, rel=1e-5)
 

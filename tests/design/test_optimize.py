@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import TissuePrior
+from dipy_design.design._prior import samples_of
 
 from .common import (
     MODELS,
@@ -29,7 +30,7 @@ def rank(result, model):
 @pytest.mark.parametrize("model", MODELS)
 def test_default_designs(model):
     result, prior = default_design(model), small_prior(model)
-    defaults = prior._signal.defaults
+    defaults = samples_of(prior).model.defaults
     assert len(result.gtab.bvals) == sum(sizes(result)) == defaults.n_volumes
     assert result.gtab.bvals[0] == 0
     assert result.gtab.bvals.max() <= 1000 * defaults.b_max

@@ -98,7 +98,7 @@ def test_the_annealer_follows_scattered_b0_and_a_signal_that_stops_falling():
     study = Study(small_prior("dki"), noise="gaussian", scanner=Scanner(b0_scatter=2))
     scheme = Scheme.from_gtab(shelled({0: 4, 2500: 20, 5000: 20}))
     problem = study.problem_like(scheme)
-    model, theta = study.model, study.prior._theta
+    model, theta = study.model, study.samples.theta
     rows = reference.weighted_jacobian(model, theta, scheme, 20, "gaussian", True)
     rows[:, :4] /= 2
     expected = reference.criterion(rows.mT @ rows, problem.criterion.gradients)

@@ -11,6 +11,7 @@ from dipy_design import design, reconst
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import random_rotations
 from dipy_design.design import TissuePrior, _result
+from dipy_design.design._prior import samples_of
 
 from .common import MODELS, default_design, shelled, small_prior, table_for, volumes
 
@@ -40,7 +41,7 @@ def test_a_volume_at_high_b_changes_neither_the_truth_nor_the_other_signals():
     for signal in (prior.signal, prior.true_signal):
         assert_allclose(signal(longer)[:, :-1], signal(gtab), atol=1e-8)
     with pytest.raises(ValueError, match="read-only"):
-        prior._theta[0] = 0
+        samples_of(prior).theta[0] = 0
 
 
 def test_a_pilot_says_when_it_is_extrapolated():

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 from dipy_design import design, sims, viz
 from dipy_design.core._sphere import even_directions
 from dipy_design.design import Scanner, TissuePrior
+from dipy_design.design._prior import samples_of
 from dipy_design.design._simulate import _accuracy
 from dipy_design.reconst import AisDkiModel, HotModel
 
@@ -48,7 +49,9 @@ def test_an_unbiased_fit_scatters_as_the_crlb_says_with_te_and_b0_scatter():
         shelled({0: 2, 1000: 30}),
         TissuePrior.builtin("dti", "wm", n_samples=40),
     )
-    exact = TissuePrior(prior._signal, prior._theta, np.inf, "without compartments")
+    exact = TissuePrior(
+        samples_of(prior).model, samples_of(prior).theta, np.inf, "without compartments"
+    )
     scanner = Scanner([(2000, 60), (1000, 50)], t2=20, b0_scatter=1.5)
     crlb = design.evaluate(gtab, exact, 100, scanner=scanner)
     ours, dipys = (

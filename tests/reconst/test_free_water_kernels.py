@@ -14,6 +14,7 @@ from dipy_design.core._panels import packed_index
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
+from dipy_design.design._prior import samples_of
 from dipy_design.reconst import _shrinkage as shrinkage
 from dipy_design.reconst._departures import Departures
 from dipy_design.reconst._likelihood import ConstrainedFit, Likelihood
@@ -33,7 +34,7 @@ def likelihood():
 @pytest.mark.parametrize("snr", [0.5, 5, 50, 5000])
 def test_rician_cost(likelihood, snr):
     _, data, prior = simulated("dki_fwe", 9, snr=snr, gtab=SMALL)
-    theta, sigma = prior._theta.copy(), np.full(9, 100 / snr)
+    theta, sigma = samples_of(prior).theta.copy(), np.full(9, 100 / snr)
     theta[:, 0], theta[:, 22] = theta[:, 0] + np.log(snr), snr * np.exp(theta[:, 22])
     expected = plain.rician_cost(data / sigma[0], likelihood.signal(theta))
     assert_allclose(likelihood.cost(Samples(data), sigma, theta), expected, atol=2e-5)

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from dipy_design.core import Status, btensor_table
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions
+from dipy_design.design._prior import samples_of
 from dipy_design.reconst import IwllsQtiModel
 from dipy_design.signals._qti import Qti
 from dipy_design.sims import add_noise
@@ -52,7 +53,7 @@ def test_b_tensors_need_not_be_axisymmetric():
     btens *= (b / np.trace(btens, axis1=1, axis2=2))[:, None, None]
     gtab = gradient_table(b, bvecs=np.tile([1.0, 0, 0], (60, 1)), btens=btens)
     prior = simulated("qti", 5)[2]
-    params = prior._theta / 1000.0 ** Qti().degrees
+    params = samples_of(prior).theta / 1000.0 ** Qti().degrees
     fit = IwllsQtiModel(gtab, "IWLLS").fit(qti.QtiFit(params).predict(gtab))
     assert_allclose(fit.ufa, prior.metric("ufa"), rtol=1e-6)
 

@@ -9,6 +9,7 @@ from dipy_design import sims
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions, spiral_directions
 from dipy_design.design import TissuePrior
+from dipy_design.design._prior import samples_of
 from dipy_design.signals import _voigt as voigt
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import builtin_tissue, tissue_name
@@ -91,7 +92,7 @@ def test_true_metrics_are_the_cumulants_of_true_signals(model):
     shapes = (1, -0.5) if model == "qti" else (1,)
     levels = product((0, 0.01, 0.02), shapes)
     scheme = Scheme.join(*(Scheme.of(b, even_directions(30), s) for b, s in levels))
-    signal = prior._true_signal(scheme)
+    signal = samples_of(prior).true_signal(scheme)
     if model == "dki_fwe":
         signal = (signal - 0.3 * np.exp(-3 * scheme.b)) / 0.7
     cumulants = signal_model("qti" if model == "qti" else "dki")

@@ -11,13 +11,13 @@ import pytest
 
 from dipy_design import design
 from dipy_design.design._appraisal import Appraisal
+from dipy_design.design._bands import direction_statistics
 from dipy_design.design._study import Study
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz._citations import CITATIONS
 from dipy_design.viz._design_sections import headline
 from dipy_design.viz._k_optimal import plot_variance
 from dipy_design.viz._report import design_report, kopt_report
-from dipy_design.viz._shells import direction_statistics
 
 AWKWARD = '<script>"$\\x$" & more</script>'
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core import Status
 from dipy_design.reconst import AisDkiModel, HotModel, IwllsQtiModel
+from dipy_design.workflows._tissue import TissueOptions, tissue_priors
 from tests.quality.dropouts import with_dropouts
 from tests.quality.ringing import ringing_phantom
 from tests.scans import read_map, save_scan, shells, simulated
@@ -81,3 +82,12 @@ def test_what_a_fit_cannot_do_is_said(command, refused, scans):
     assert "--no_upper_bound has no effect" in run.err and "on_bound" not in run.report
     words = ["--fit_method", "SCAIS", "--save_metrics", "mk_std"]
     refused("this fit has no mk_std", "dipy_fit_dki_ais", *scans["dki"], *words)
+
+
+def test_a_pilot_loses_its_voxels_outliers(tmp_path):
+    gtab, clean, _ = simulated("dki", 512)
+    data = with_dropouts(clean, gtab, 0.06, 2).data.reshape(8, 8, 8, -1).astype("f4")
+    options = TissueOptions(pilot=save_scan(tmp_path, data, gtab), outliers="voxels")
+    pilot = tissue_priors(["dki"], gtab.bvals.max(), options)[1]
+    expected = AisDkiModel(gtab, "UAIS", outliers="voxels").fit(data)
+    assert_allclose(pilot.fit.fa, expected.fa, atol=1e-3)

@@ -24,7 +24,7 @@ class Band(NamedTuple):
     rounded: bool
 
     @property
-    def aimed(self) -> bool:
+    def directed(self) -> bool:
         """Whether its directions have any effect."""
         return self.weighted and (self.rounded or abs(self.b_delta) > SHAPE_TOLERANCE)
 
@@ -98,7 +98,7 @@ def direction_statistics(gtab: GradientTable) -> list[DirectionStatistics]:
     scheme = Scheme.from_gtab(gtab)
     rows = []
     for band in bands(scheme):
-        if not band.aimed:
+        if not band.directed:
             continue
         vectors = scheme.directions[band.volumes]
         angles = _neighbour_angles(vectors) if len(vectors) > 1 else None
