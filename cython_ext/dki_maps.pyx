@@ -8,7 +8,7 @@ from kurtosis cimport (
     mean_kurtosis, radial_kurtosis, smallest,
 )
 from kurtosis_maximum cimport largest_kurtosis
-from linalg cimport load_lanes, store_lanes
+from linalg cimport copies, load_lanes, store_lanes
 from simd cimport LANES, any_less, lane, splat, vec, vmax, vsqrt, where_less
 
 cpdef enum Metric:
@@ -71,6 +71,7 @@ cdef vec kurtosis_spread(
     cdef vec s[3]
     cdef vec moments[3][5]
     cdef vec t, last, term, total = splat(0)
+    cdef int powers[3]
     cdef int i, j, k, l
     for i in range(5):
         for j in range(5):
@@ -83,14 +84,15 @@ cdef vec kurtosis_spread(
             contract(w, dyads[i][j], matrix)
             for k in range(3):
                 for l in range(k + 1):
-                    term = (
-                        close(matrix, dyads[k][l]) * ((1.0 + (i != j)) * (1 + (k != l)))
-                    )
+                    term = close(matrix, dyads[k][l]) * (copies(i, j) * copies(k, l))
                     if i == j and k == l:
                         term -= mean * values[i] * values[k]
-                    quartic[(i == 0) + (j == 0) + (k == 0) + (l == 0)][
-                        (i == 1) + (j == 1) + (k == 1) + (l == 1)
-                    ] += term
+                    powers[:] = [0, 0, 0]
+                    powers[i] += 1
+                    powers[j] += 1
+                    powers[k] += 1
+                    powers[l] += 1
+                    quartic[powers[0]][powers[1]] += term
     for i in range(5):
         for j in range(5 - i):
             for k in range(i & 1, 5, 2):

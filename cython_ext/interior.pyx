@@ -9,7 +9,7 @@ multipliers z are flat arrays: the rows first, then each cone's packed matrix.
 import numpy as np
 
 from linalg cimport (
-    MAX_PARAMS, aligned, cholesky, dot, invert, load_lanes, multiply,
+    MAX_PARAMS, aligned, cholesky, copies, dot, invert, load_lanes, multiply,
     packed, padded, solve, store_lanes, symmetric_product,
 )
 from normal cimport Design, as_design, normal_matrix
@@ -78,8 +78,7 @@ cdef void list_terms(Cone* cone) noexcept:
                     cone.terms[at(a, b)] = Term(
                         at(cone.index[a], cone.index[b]),
                         at(i, k), at(i, l), at(j, k), at(j, l),
-                        cone.scale[a] * cone.scale[b]
-                        / ((1 + (i == j)) * (1 + (k == l))),
+                        cone.scale[a] * cone.scale[b] * copies(i, j) * copies(k, l) / 4,
                     )
 
 
@@ -135,7 +134,7 @@ cdef inline void backward(Problem* p, const vec* z, vec* out) noexcept nogil:
             for j in range(i + 1):
                 k = packed(i) + j
                 out[cone.index[k]] += (
-                    z[cone.offset + k] * (cone.scale[k] * (1 + (i != j)))
+                    z[cone.offset + k] * (cone.scale[k] * copies(i, j))
                 )
 
 

@@ -29,6 +29,11 @@ cdef inline Py_ssize_t packed(Py_ssize_t n) noexcept nogil:
     return (n * (n + 1)) >> 1
 
 
+cdef inline double copies(Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    # How often a packed element stands in its symmetric matrix.
+    return 1.0 if i == j else 2.0
+
+
 cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
     """Room that `multiply` needs for n outputs."""
     return (n + PANEL - 1) // PANEL * PANEL

@@ -12,8 +12,8 @@ from libc.float cimport DBL_MAX, DBL_MIN
 
 from flags cimport least_share
 from linalg cimport (
-    Panels, aligned, as_panels, cholesky, invert, load_lanes, multiply, packed, padded,
-    singular, solve, store_lanes,
+    Panels, aligned, as_panels, cholesky, copies, invert, load_lanes, multiply, packed,
+    padded, singular, solve, store_lanes,
 )
 from normal cimport Design, as_design, normal_matrix
 from simd cimport LANES, splat, vabs, vec, vexp, vlog, vmax, vmin, vsqrt, where_less
@@ -97,7 +97,7 @@ cdef inline void find_spread(Block* block) noexcept nogil:
         for j in range(i + 1):
             k = packed(i) + j
             block.work[block.design.index[k]] += block.matrix[k] * (
-                block.design.factor[k] * (1 + (i != j))
+                block.design.factor[k] * copies(i, j)
             )
     multiply(&block.forms, block.work, block.spread)
 

@@ -1,5 +1,6 @@
 """The manual's Python samples, its commands' options, and the examples' quick mode."""
 
+import json
 import re
 import runpy
 import shlex
@@ -9,10 +10,12 @@ from pathlib import Path
 import pytest
 
 from dipy_design.workflows._arguments import parse
+from dipy_design.workflows._cli import main
 from tests.workflows.conftest import FLOWS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("doc/*.md"))]
+TUTORIAL = ROOT / "doc/tutorial.md"
 
 
 def blocks(page, language):
@@ -28,7 +31,9 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page != TUTORIAL],
+    ids=lambda p: p.name,
 )
 def test_samples_run(page):
     exec(
@@ -37,12 +42,34 @@ def test_samples_run(page):
     )
 
 
+def test_the_tutorial_goes_round_the_loop(tmp_path, monkeypatch):
+    (tmp_path / "doc").symlink_to(ROOT / "doc")
+    (tmp_path / "tutorial").mkdir()
+    monkeypatch.chdir("tutorial")
+    for block in blocks(TUTORIAL, "bash"):
+        name, *words = shlex.split(block.replace("\\\n", " "))
+        if name == "python":
+            monkeypatch.setattr(sys, "argv", words)
+            runpy.run_path(words[0], run_name="__main__")
+        else:
+            assert main(FLOWS[name], words) == 0
+    exec(*blocks(TUTORIAL, "python"), {})
+    first, mended, after = (
+        json.loads(Path(folder, "report.json").read_text())
+        for folder in ("first", "maps", "next")
+    )
+    assert len(first["warnings"]) == 3 and len(mended["warnings"]) == 1
+    assert "dropped out in 12 slices" in mended["warnings"][0]
+    assert after["snr"] == pytest.approx(30, rel=0.15)
+
+
 def test_commands_parse():
     text = "\n".join(block for page in PAGES for block in blocks(page, "bash"))
     lines = re.findall(r"\bdipy_(?:design|fit)_.*", text.replace("\\\n", " "))
     for line in lines:
         name, *words = shlex.split(line, comments=True)
-        parse(FLOWS[name], words)
+        if words != ["--version"]:
+            parse(FLOWS[name], words)
     assert {line.split()[0] for line in lines} == set(FLOWS)
 
 

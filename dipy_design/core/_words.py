@@ -8,7 +8,7 @@ _MOST_RUNS = 12
 
 def counted(count: int, noun: str) -> str:
     """For example "1 volume" or "2 volumes"."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def by_number(noun: str, numbers: ArrayLike) -> str:
@@ -18,4 +18,4 @@ def by_number(noun: str, numbers: ArrayLike) -> str:
     words = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
     if rest := sum(map(len, runs[_MOST_RUNS:])):
         words[_MOST_RUNS:] = [f"and {rest} more"]
-    return f"{noun}{'s' * (len(values) > 1)} {' '.join(words)}"
+    return " ".join([f"{noun}s" if len(values) > 1 else noun, *words])

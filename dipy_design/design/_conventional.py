@@ -74,7 +74,8 @@ def _levels(b_max: float, n_shells: int) -> list[tuple[float, ...]]:
     else:
         # Collier's shells, scaled; the low shells of ABCD and ADNI3; even steps.
         lower = [(0.125 * b_max, 0.575 * b_max), (b_max / 3, 2 * b_max / 3)]
-        lower += [(_USUAL_B / 2, _USUAL_B)] * (b_max > 1.25 * _USUAL_B)
+        if b_max > 1.25 * _USUAL_B:
+            lower.append((_USUAL_B / 2, _USUAL_B))
     steps = [[round(b / CONSOLE_STEP) * CONSOLE_STEP for b in one] for one in lower]
     return [(*one, b_max) for one in steps]
 

@@ -114,7 +114,8 @@ class IwllsQtiModel(Model):
         scheme = self._scheme
         self.metrics = signal.usable_metrics(scheme, metrics)
         signal.usable_metrics(
-            scheme, ["md", *["ufa"] * limit_ufa, *["mk_i"] * bool(min_mk_i)]
+            scheme,
+            ["md", *(["ufa"] if limit_ufa else []), *(["mk_i"] if min_mk_i else [])],
         )
         self.determined = signal.determined_metrics(scheme)
         self.rank = signal.n_params - signal.null_space(scheme).shape[1]

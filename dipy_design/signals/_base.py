@@ -8,6 +8,7 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design.core._checks import choice
 from dipy_design.core._scheme import S_PER_MM2, Scheme, shape_name
+from dipy_design.core._words import counted
 from dipy_design.signals._resolution import as_repeats, beats_jitter, noise_gain
 from dipy_design.signals._tissue import Tissue
 
@@ -246,7 +247,7 @@ class SignalModel:
         n_b, n_axes = len(np.unique(resolved.b)), _count_axes(resolved)
         if n_b < self.n_b_values:
             return (
-                f"it has {n_b} distinct b-value{'s' * (n_b != 1)}, and at least "
+                f"it has {counted(n_b, 'distinct b-value')}, and at least "
                 f"{self.n_b_values} are needed, counting b=0"
                 f"{_jitter_in_b(scheme, resolved)}; add a shell"
             )
@@ -254,7 +255,8 @@ class SignalModel:
             merged = n_axes < _count_axes(scheme.nominal)
             return (
                 f"it has {n_axes} distinct directions, and at least {self.n_axes} are "
-                "needed" + " (those a few degrees apart count as one)" * merged
+                "needed"
+                + (" (those a few degrees apart count as one)" if merged else "")
             )
         if len(scheme) < self.n_params:
             return f"it has {len(scheme)} volumes for {self.n_params} parameters"

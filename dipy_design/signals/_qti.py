@@ -147,8 +147,10 @@ class Qti(SignalModel):
             names.add("mk")
         if np.linalg.norm(null[D]) < 1e-5:
             names.add("fa")
-            names.update(["op"] * ("mk_a" in names))
-            names.update(["ufa"] * ({"mk_i", "mk_a"} <= names))
+            if "mk_a" in names:
+                names.add("op")
+            if {"mk_i", "mk_a"} <= names:
+                names.add("ufa")
         return [name for name in self.metrics if name in names]
 
     def check_shapes(self, scheme: Scheme) -> None:

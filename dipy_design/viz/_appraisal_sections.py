@@ -161,7 +161,7 @@ def tissues(appraisal: Appraisal) -> str:
 
 
 def _label(metric: str) -> str:
-    return symbol(metric) + f" ({DIFFUSIVITY_UNIT})" * is_diffusivity(metric)
+    return symbol(metric) + (f" ({DIFFUSIVITY_UNIT})" if is_diffusivity(metric) else "")
 
 
 def _cell(value: float | None, form: str) -> str:

@@ -82,7 +82,7 @@ def timing(design: Design, study: Study) -> Html:
         shown.append((f"{design.minutes:.2f} min", "for the volumes"))
     if design.echo_time is not None:
         guess = study.scanner._is_estimate(Scheme.from_gtab(design.gtab))
-        remark = ": an estimate, to be checked at the console" * guess
+        remark = ": an estimate, to be checked at the console" if guess else ""
         shown.append((f"{design.echo_time:.1f} ms", f"echo time{remark}"))
         shown.append((f"{design.snr:.1f}", "SNR at that echo time"))
     return cards(shown) if shown else Html()
@@ -104,14 +104,14 @@ def ranking(designs: Mapping[str, Design]) -> Html:
                 label,
                 str(len(design.gtab.bvals)),
                 f"{design.gtab.bvals.max():.0f}",
-                *[_optional(design.echo_time, "{:.1f}")] * timed,
+                *([_optional(design.echo_time, "{:.1f}")] if timed else []),
                 f"{number(design.value / first.value)}×" if alike else _NONE,
                 f"{design.efficiency:.1%}",
                 _NONE if design.gain is None else f"{design.gain:.2f}×",
                 match,
             ]
         )
-    head = ["Protocol", "Volumes", "b_max (s/mm²)", *["TE (ms)"] * timed]
+    head = ["Protocol", "Volumes", "b_max (s/mm²)", *(["TE (ms)"] if timed else [])]
     head += [
         "Variance over the first's",
         "Efficiency",
@@ -141,7 +141,7 @@ def precision(designs: Mapping[str, Design]) -> Html:
             ours, other = (design.std.get(name) for _, design in shown)
             row.append(f"{ours / other - 1:+z.0%}" if ours and other else _NONE)
         rows.append(row)
-    head = ["Metric", *(label for label, _ in shown), *["Change"] * paired]
+    head = ["Metric", *(label for label, _ in shown), *(["Change"] if paired else [])]
     return join(
         picture(
             plot_precision(designs),

@@ -68,7 +68,7 @@ def fit_report(
     )
     change = f"{np.ptp(check.level):.1%}"
     figures = [
-        (str(len(notes)), "warning" + "s" * (len(notes) != 1)),
+        (str(len(notes)), "warning" + ("s" if len(notes) != 1 else "")),
         (f"{check.snr:.0f}" if np.isfinite(check.snr) else "unknown", "SNR at b=0"),
         (
             change if np.ptp(check.level) > 1e-9 else "unknown",

@@ -67,7 +67,7 @@ def design_report(
     scan_length = picture(figure, "Precision against scan length", caption)
     models = " + ".join(model.label for model in study.models)
     first = study.scanner._first
-    snr = f"SNR {study.snr:.3g}" + f" at a TE of {first:g} ms" * bool(first)
+    snr = f"SNR {study.snr:.3g}" + (f" at a TE of {first:g} ms" if first else "")
     setting = f"{models}, with {snr}; tissue: {prior.description}."
     if len(designs) == 1:
         (design,) = designs.values()

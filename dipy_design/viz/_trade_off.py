@@ -56,6 +56,6 @@ def plot_b_max_choice(choice: BMaxChoice) -> Figure:
         ax.set_ylim(0, 1.1 * np.nanmax(errors) or None)
         ax.locator_params(nbins=4)
         unit = f" ({DIFFUSIVITY_UNIT})" if is_diffusivity(name) else ""
-        heading(ax, f"{symbol(name)}{unit}" + ", which decides" * decides)
+        heading(ax, f"{symbol(name)}{unit}" + (", which decides" if decides else ""))
         dress(ax, "b_max (s/mm²)")
     return figure

@@ -88,6 +88,21 @@ def _parser(entry: dict[str, Any]) -> _Parser:
     return parser
 
 
+def option_reference() -> str:
+    """A Markdown page with the help of every command."""
+    lines = ["# Options of every command"]
+    for entry in json.loads(STORED.read_text(encoding="utf-8")).values():
+        about = entry["doc"][: entry["doc"].index("Parameters")]
+        lines += ["", f"## {entry['command']}", "", *about]
+        lines += ["| Argument | Meaning |", "|---|---|"]
+        for action in _parser(entry)._actions[1:]:  # the first is --help
+            name = ", ".join(action.option_strings) or action.dest
+            text = " ".join((action.help or "").replace("%%", "%").split())
+            text = re.sub(r"([*|<_])", r"\\\1", text)
+            lines.append(f"| `{name}` | {text} |")
+    return "\n".join(lines) + "\n"
+
+
 def parse(flow_name: str, argv: Sequence[str] | None) -> dict[str, Any]:
     """The arguments that were given to a workflow's command, by name."""
     entry = json.loads(STORED.read_text(encoding="utf-8"))[flow_name]

@@ -41,7 +41,7 @@ _FOUND = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
 def _passed_on(model: str) -> dict[str, Any]:
     """The fields of a fit command's options that BIDS does not settle."""
     settled = {*_FOUND, "out_dir", "bdeltas", "series", "extract_pam_values"}
-    settled |= {*DipyDkiOptions.file_options(), *["sigma"] * (model == "dki")}
+    settled |= {*DipyDkiOptions.file_options(), *(["sigma"] if model == "dki" else [])}
     own = fields(_FLOWS[model]._options_class)
     return {one.name: one for one in own if one.init and one.name not in settled}
 
@@ -53,12 +53,13 @@ def _fit_options() -> type:
     for model in _FLOWS:
         for name, option in _passed_on(model).items():
             kinds[name], text = get_args(option.type)
-            shown = option.default is not None and option.default is not False
-            helps[name][text + f" By default {option.default}." * shown].append(model)
+            if option.default is not None and option.default is not False:
+                text += f" By default {option.default}."
+            helps[name][text].append(model)
     made = []
     for name, texts in helps.items():
         text = " ".join(
-            f"[{', '.join(models)}] " * (len(models) < len(_FLOWS)) + text
+            (f"[{', '.join(models)}] " if len(models) < len(_FLOWS) else "") + text
             for text, models in texts.items()
         )
         if name == "save_metrics":

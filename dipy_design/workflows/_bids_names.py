@@ -129,7 +129,7 @@ class BidsNaming(Naming):
         meaning, unit = _MAPS[metric]
         if (metric, self.model) == ("ga", "hot"):
             meaning = METRICS["ga"][1]
-        meaning = "standard deviation of the " * (metric != stem) + meaning
+        meaning = ("standard deviation of the " if metric != stem else "") + meaning
         return meaning[0].upper() + meaning[1:], unit
 
 

@@ -52,7 +52,7 @@ def find_scans(
         images = [file for file in by_subject[label] if _is_scan(file, select)]
         own = _suitable([_with_inputs(x, files, root) for x in images], b_tensors)
         if not own:
-            named = f" with {' '.join(select)} in its name" * bool(select)
+            named = f" with {' '.join(select)} in its name" if select else ""
             fault = f"it has no *_desc-preproc_dwi.nii.gz{named}"
             if label not in present:
                 fault = f"{root} has no such subject"

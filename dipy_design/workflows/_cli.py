@@ -13,7 +13,9 @@ from dipy_design import workflows
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        prefix = f"{record.levelname.lower()}: " * (record.levelno > logging.INFO)
+        prefix = (
+            f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        )
         return prefix + super().format(record)
 
 

@@ -92,7 +92,8 @@ class ConvertFlow(Flow):
                 warn_all(options.no_effect("without a Siemens or GE file", "b_max"))
             names = [file.name for file in export.files]
             # Writing an FSL table also removes the shapes of an earlier one.
-            names += [path.with_suffix(".bdelta").name] * (export.format == "fsl")
+            if export.format == "fsl":
+                names.append(path.with_suffix(".bdelta").name)
             with staged(path.parent, force=self._force_overwrite, expected=names):
                 written = write_table(
                     gtab, path, format=export.format, b_max=b_max, image=image

@@ -56,8 +56,8 @@ class DesignOptions(StudyOptions):
 
     n_volumes: Annotated[
         int | None,
-        "The length of the protocol, with its b=0 and fixed volumes. By default 120 for "
-        "DKI and QTI, 60 for DTI and 186 for DKI-FWE.",
+        "The length of the protocol, with its b=0 and fixed volumes. By default 120 "
+        "for DKI and QTI, 60 for DTI and 186 for DKI-FWE.",
     ] = None
     minutes: Annotated[
         float | None,

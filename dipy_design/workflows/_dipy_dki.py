@@ -112,7 +112,8 @@ class DipyDkiOptions(KurtosisOptions):
 
     def expected_files(self) -> list[str]:
         names = [name for name in super().expected_files() if name != "pam.nii.gz"]
-        names += ["peaks.pam5"] * self.wanted.has("pam")
+        if self.wanted.has("pam"):
+            names.append("peaks.pam5")
         return [*names, *_EXTRACTED * self.extract_pam_values]
 
     def peak_exports(self) -> dict[str, Export]:

@@ -57,7 +57,9 @@ class EvaluateOptions(StudyOptions):
         "spherical volumes, and dki otherwise.",
     ] = None
     metrics: Annotated[
-        Sequence[str] | None, "The metrics by which efficiency and gain are judged."
+        Sequence[str] | None,
+        "The metrics by which efficiency and gain are judged. By default, those of the "
+        "model's design command.",
     ] = None
     compare: Annotated[Sequence[File] | None, protocols.COMPARE_OPTION] = None
     scheme_bdeltas: Annotated[
@@ -128,7 +130,7 @@ class EvaluateFlow(Flow):
         expected = [
             REPORT,
             "report.html",
-            *["scheme.bval", "scheme.bdelta"] * (keep is not None),
+            *(["scheme.bval", "scheme.bdelta"] if keep is not None else []),
         ]
         with (
             noting_warnings() as notes,
@@ -253,7 +255,8 @@ def _write_maps(
         if k == 1:
             first = found
         for name, std in found.items():
-            save_map(folder / f"{name}_std{f'_{k}' * (k > 1)}.nii.gz", std, pilot.scan)
+            stem = f"{name}_std_{k}" if k > 1 else f"{name}_std"
+            save_map(folder / f"{stem}.nii.gz", std, pilot.scan)
             if k > 1 and name in first:
                 with np.errstate(
                     all="ignore"

@@ -184,7 +184,7 @@ class FitFlow(Flow, Generic[_Options]):
             force = True
         with (
             _ONE_AT_A_TIME,
-            noting_warnings(f"{subject.label}: " * many) as notes,
+            noting_warnings(f"{subject.label}: " if many else "") as notes,
             staged_as(
                 subject.out_dir,
                 names,
@@ -310,7 +310,7 @@ def _all_files(files: dict[str, str], series: list[Series]) -> dict[str, str]:
     }
     for k, one in enumerate(series, 1):
         for kind, file in unnamed_files(*one).items():
-            found[f"{kind} file" + f" of series {k}" * (k > 1)] = str(file)
+            found[f"{kind} file" + (f" of series {k}" if k > 1 else "")] = str(file)
     for name, path in files.items():
         if (pair := other_half(path)) is not None:
             found[f"other half of {name}"] = str(pair)

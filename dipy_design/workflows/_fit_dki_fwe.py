@@ -183,7 +183,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
             else None
         )
         maps, wanted = _maps(model, options), options.wanted
-        wanted.check([*maps, *["p_value"] * model.free_water])
+        wanted.check([*maps, *(["p_value"] if model.free_water else [])])
         fit = model.fit(
             data,
             scan.mask,

@@ -144,10 +144,10 @@ def _entry(option: Field[Any]) -> str:
     annotation, text = get_args(option.type)
     types = _types(annotation)
     words = {str: "string", float: "float", int: "int", bool: "bool"}
-    kind = "variable " * (Sequence in types) + next(
+    kind = ("variable " if Sequence in types else "") + next(
         words[t] for t in words if t in types
     )
-    optional = ", optional" * (option.default is not MISSING)
+    optional = ", optional" if option.default is not MISSING else ""
     return f"{option.name} : {kind}{optional}\n" + textwrap.indent(
         textwrap.fill(text, 76), "    "
     )

@@ -59,7 +59,7 @@ def check_same_run(
     """
     report = read_report(report_file.parent, report_file.name)
     earlier = report.get("options", {})
-    changed = ["command"] * (report.get("command") != command)
+    changed = ["command"] if report.get("command") != command else []
     by_content = sums.keys() & report.get("checksums", report.get("inputs", {}))
     for name, value in options.items():
         accepted = [earlier[name]] if name in earlier else [defaults.get(name, value)]

@@ -112,7 +112,7 @@ def describe(design: Design, study: Study, appraisal: Appraisal) -> str:
 
 def describe_choice(choice: BMaxChoice, fit: str) -> str:
     """The candidates for b_max, for the terminal."""
-    kind = "relative " * (len(choice.metrics) > 1)
+    kind = "relative " if len(choice.metrics) > 1 else ""
     lines = [
         f"The {kind}calibrated error of {', '.join(choice.metrics)}, fitted by {fit}\n",
         "  b_max  volumes  TE (ms)    SNR     error",
@@ -122,8 +122,7 @@ def describe_choice(choice: BMaxChoice, fit: str) -> str:
         lines.append(
             f"  {one.b_max:5.0f}  {len(one.gtab.bvals):7d}  {echo_time:>7}  "
             f"{one.snr:5.1f}  {one.error:#8.3g}"
-            + "  chosen"
-            * (one.b_max == choice.b_max)
+            + ("  chosen" if one.b_max == choice.b_max else "")
         )
     return "\n".join(lines)
 
@@ -147,7 +146,11 @@ def _shells(design: Design) -> Iterator[str]:
 
 def _timing(design: Design, study: Study) -> Iterator[str]:
     if design.echo_time is not None:
-        remark = " (an estimate: check it at the console)" * _is_estimate(design, study)
+        remark = (
+            " (an estimate: check it at the console)"
+            if _is_estimate(design, study)
+            else ""
+        )
         yield f"Echo time: {design.echo_time:.1f} ms{remark}, for SNR {design.snr:.1f}"
     if design.minutes is not None:
         yield f"Scan time: {design.minutes:.2f} minutes"
@@ -155,7 +158,9 @@ def _timing(design: Design, study: Study) -> Iterator[str]:
 
 def _precision(design: Design, appraisal: Appraisal) -> Iterator[str]:
     other, accuracy = design.conventional, appraisal.accuracy.get(design)
-    head = f"{'metric':6}{'this scheme':>14}" + f"{'conventional':>14}" * bool(other)
+    head = f"{'metric':6}{'this scheme':>14}" + (
+        f"{'conventional':>14}" if other else ""
+    )
     title = "Standard deviation by the CRLB"
     if accuracy:
         title = f"{title:{len(head)}}    Simulated, and fitted by {appraisal.fit}"
@@ -169,7 +174,7 @@ def _precision(design: Design, appraisal: Appraisal) -> Iterator[str]:
             bias, scatter, error = accuracy[name]
             line += f"{bias:+12.2g}{scatter:11.3g}"
             line += f"{error:18.3g}" if np.isfinite(error) else f"{'-':>18}"
-        yield line + "  mm²/s" * (name in design.std.diffusivities)
+        yield line + ("  mm²/s" if name in design.std.diffusivities else "")
 
 
 def _verdict(design: Design) -> Iterator[str]:
@@ -204,7 +209,7 @@ def _rivals(design: Design, study: Study, appraisal: Appraisal) -> Iterator[str]
         yield f"Against {name} ({facts})"
         line = f"  Gain by the CRLB: {gain:.2f}x, or {in_equal_time:.2f}x in equal time"
         higher = design.gtab.bvals.max() > 1.05 * b_max
-        yield line + "; that leaves out the bias of a higher b" * bool(higher)
+        yield line + ("; that leaves out the bias of a higher b" if higher else "")
         if ours and (theirs := appraisal.accuracy.get(other)):
             for metric in study.metric_names:
                 own, its = (one[metric].calibrated_error for one in (ours, theirs))

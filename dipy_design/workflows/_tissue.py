@@ -1,5 +1,6 @@
 """The tissue options of the design commands: built in, or fitted to a pilot scan."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
@@ -190,7 +191,9 @@ def _fit_pilot(name: str, b_max: float, options: TissueOptions) -> Pilot:
             eddy_file=options.eddy_outliers,
         )
     checked = mend(checked, model, outliers=options.outliers)
-    fit = model.fit(checked.data, scan.mask, weights=checked.weights)
+    with warnings.catch_warnings():  # a prior leaves dark voxels out
+        warnings.filterwarnings("ignore", ".* are dark")
+        fit = model.fit(checked.data, scan.mask, weights=checked.weights)
     return Pilot(scan, checked.check, fit, whole_table)
 
 

@@ -1,5 +1,6 @@
-"""The figures of doc/planning.md and doc/poot.md: ``python -m tests.design.measure``.
+"""The figures of doc/gains.md and doc/optimal_design.md.
 
+Run ``python -m tests.design.measure``.
 Those of real scans need DIPY_DESIGN_TEST_DATA. Arguments name the sections to run.
 """
 
