@@ -21,6 +21,7 @@ from dipy_design.io._images import Scan, load_series, unnamed_files
 from dipy_design.io._nifti import other_half
 from dipy_design.io._outputs import REPORT, write_report
 from dipy_design.reconst._nonlinearity import as_grad_dev
+from dipy_design.viz._canvas import panels
 from dipy_design.workflows import _rerun as rerun
 from dipy_design.workflows._cluster import on_cluster
 from dipy_design.workflows._fit_options import FitOptions, Series
@@ -79,9 +80,12 @@ class FitFlow(Flow, Generic[_Options]):
     ) -> Fitted:
         raise NotImplementedError
 
-    def _import_ahead(self) -> None:
-        """Import what the fit will need, while there is nothing else to do."""
-        getattr(reconst, self.model_name)
+    def _import_ahead(self, options: _Options) -> None:
+        """Import what the run will need, while there is nothing else to do."""
+        for name in (self.model_name, "check_scan"):
+            getattr(reconst, name)
+        if not options.no_report:
+            panels(1, 1, (1, 1), (0, 0, 0, 0))[0].canvas.draw()  # loads fonts too
 
     def _run_subjects(self, options: _Options) -> list[Path]:
         """Fit every subject; return their folders, or raise if any failed."""
@@ -221,7 +225,7 @@ class FitFlow(Flow, Generic[_Options]):
             keep_b=options.keep_b,
             highest_b0=options.highest_b0,
             masked=not options.repairs_dark,  # unringing needs whole slices
-            meanwhile=self._import_ahead,
+            meanwhile=partial(self._import_ahead, options),
         )
         model = self._model(scan, files, options)
         warn_of_other_subjects(files)
