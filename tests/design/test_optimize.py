@@ -23,7 +23,7 @@ from .common import (
 
 
 def rank(result, model):
-    rows = small_prior(model)._signal.rows(Scheme.from_gtab(result.gtab))
+    rows = samples_of(small_prior(model)).model.rows(Scheme.from_gtab(result.gtab))
     return np.linalg.matrix_rank(rows, tol=1e-6)
 
 
@@ -50,7 +50,7 @@ def test_a_design_can_be_pickled():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_as_few_volumes_as_parameters(model):
-    n = small_prior(model)._signal.n_params
+    n = samples_of(small_prior(model)).model.n_params
     result = design.optimize(small_prior(model), n)
     assert len(result.gtab.bvals) == n
     assert rank(result, model) == n - (model == "dki_fwe")  # it has two amplitudes

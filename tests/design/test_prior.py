@@ -13,6 +13,7 @@ from dipy_design import design, reconst, sims
 from dipy_design.design import TissuePrior
 from dipy_design.design._fits import FitReader
 from dipy_design.design._plausible import plausible
+from dipy_design.design._prior import samples_of
 
 from .common import in_unit, shelled, table_for
 
@@ -46,7 +47,7 @@ def test_a_fit_gives_back_its_tissue_in_any_unit(model, unit):
     fit = FITTERS[model](in_unit(gtab, unit)).fit(1000 * truth.signal(gtab))
     prior = TissuePrior.from_fit(fit, n_samples=6)
     assert prior.model == model
-    for name in truth._signal.metrics:
+    for name in samples_of(truth).model.metrics:
         found, expected = np.sort(prior.metric(name)), np.sort(truth.metric(name))
         assert_allclose(found, expected, rtol=1e-3)
 
@@ -102,7 +103,7 @@ def test_our_own_fits_give_back_their_tissue(model, fitter):
         fit = getattr(reconst, fitter)(gtab).fit(signal)
     prior = TissuePrior.from_fit(fit, n_samples=6)
     assert prior.model == model
-    for name in truth._signal.defaults.metrics:
+    for name in samples_of(truth).model.defaults.metrics:
         found, expected = np.sort(prior.metric(name)), np.sort(truth.metric(name))
         assert_allclose(found, expected, rtol=1e-3)
 

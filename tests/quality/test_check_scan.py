@@ -125,6 +125,30 @@ def test_directions_in_another_order_are_fatal():
     only(check_scan(data[..., order], gtab), "directions", fatal=True)
 
 
+def test_shells_whose_vectors_have_other_axes_are_fatal():
+    gtab, data = scan("blocks")
+    bvecs = gtab.bvecs.copy()
+    bvecs[36:] = bvecs[36:, [1, 2, 0]]
+    check = check_scan(data, gradient_table(gtab.bvals, bvecs=bvecs))
+    assert "disagree on the fibres' directions" in only(check, "directions", fatal=True)
+
+
+def test_two_swapped_directions_are_named():
+    gtab, data = scan("blocks", snr=60)
+    other = 6 + np.abs(gtab.bvecs[6:36] @ gtab.bvecs[6]).argmin()
+    data[..., [6, other]] = data[..., [other, 6]]
+    assert f"volumes 6 {other} " in only(check_scan(data, gtab), "directions")
+
+
+def test_a_decay_that_no_tissue_has_is_named():
+    gtab, data = scan("blocks", "liquid", snr=200)
+    too_low = part_of(gtab, scale=0.3)
+    assert "above that of free water" in only(check_scan(data, too_low), "decay")
+    b = gtab.bvals / 1000
+    concave = add_noise(np.exp(-0.6 * b - 0.1 * b**2) * np.ones_like(data), 0.01, rng=0)
+    assert "MK of -1.6" in only(check_scan(concave, gtab), "decay")
+
+
 def test_a_signal_that_does_not_decay_is_fatal():
     gtab = PROTOCOLS["blocks"]()
     flat = add_noise(signal(gtab)[..., :1] * np.ones(66), 0.03, rng=0)

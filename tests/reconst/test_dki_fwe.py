@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core import Status
 from dipy_design.core._scheme import Scheme
+from dipy_design.design._prior import samples_of
 from dipy_design.reconst import AisDkiModel, DkiFweModel, ShrinkagePrior
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._dki_fwe import DkiFwe
@@ -74,7 +75,7 @@ def test_colliers_simulation_on_real_white_matter(data_dir):
     ],
 )
 def test_other_tissue_protocols_and_fractions(snr, gtab, shape):
-    rng, theta = np.random.default_rng(1), simulated("dki", 600)[2]._theta
+    rng, theta = np.random.default_rng(1), samples_of(simulated("dki", 600)[2]).theta
     s0 = rng.uniform(0.8, 1.2, (600, 1))
     data, truth = with_water(gtab, theta, rng.beta(*shape, 600), snr, rng, s0)
     ml, mode, bsp = (DkiFweModel(gtab, m).fit(data) for m in ("ML", "MAP", "BSP"))
@@ -128,7 +129,7 @@ def test_the_test_for_water_has_its_false_positive_rate():
 def test_labels_keep_a_lesion_apart():
     gtab, healthy, _ = simulated("dki_fwe", 600, tissue="white_matter")
     scheme = Scheme.from_gtab(gtab)
-    lesion = simulated("dki_fwe", 100, tissue="zero_kurtosis")[2]._theta[:1]
+    lesion = samples_of(simulated("dki_fwe", 100, tissue="zero_kurtosis")[2]).theta[:1]
     data = add_noise(
         np.vstack([healthy, 100 * DkiFwe().signal(lesion, scheme).repeat(120, 0)]),
         6,
