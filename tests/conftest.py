@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# Each test process has one core, on which BLAS's idle threads would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def data_dir():

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._bands import bands
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._words import counted
 from dipy_design.design import Design
-from dipy_design.design._bands import bands, direction_statistics
+from dipy_design.design._coverage import direction_statistics
 from dipy_design.design._ordering import RUN, peak_mean_b
 from dipy_design.design._study import Study
 from dipy_design.viz._html import Html, aside, bullets, cards, join, picture, table, tag

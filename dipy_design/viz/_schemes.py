@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._bands import Band, bands
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._words import counted
-from dipy_design.design._bands import Band, bands
 from dipy_design.viz._canvas import (
     COLOURS,
     FONT,

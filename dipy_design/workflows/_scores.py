@@ -8,7 +8,7 @@ import numpy as np
 from dipy_design.core._scheme import Scheme, shape_name
 from dipy_design.design import BMaxChoice, Design
 from dipy_design.design._appraisal import Appraisal
-from dipy_design.design._bands import direction_statistics
+from dipy_design.design._coverage import direction_statistics
 from dipy_design.design._ordering import peak_mean_b
 from dipy_design.design._study import Study
 

@@ -116,7 +116,7 @@ def test_gaussian_noise_keeps_negative_samples():
 
 def test_the_test_for_water_has_its_false_positive_rate():
     rng = np.random.default_rng(0)
-    theta = simulated("dki", 3000, tissue="white_matter")[2]._theta
+    theta = samples_of(simulated("dki", 3000, tissue="white_matter")[2]).theta
     model = DkiFweModel(PAPERS, "ML", 1 / 20)
     p = model.p_value(with_water(PAPERS, theta, np.zeros(3000), 20, rng)[0])
     for level in (0.01, 0.05, 0.2):

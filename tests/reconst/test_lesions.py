@@ -11,6 +11,7 @@ from scipy.ndimage import binary_erosion
 
 from dipy_design.core import Status, btensor_table
 from dipy_design.core._sphere import random_rotations
+from dipy_design.design._prior import samples_of
 from dipy_design.reconst import AisDkiModel, DkiFweModel, ShrinkagePrior, _shrinkage
 from dipy_design.reconst._departures import Departures, neighbourhoods
 from dipy_design.reconst._prior import Gaussian
@@ -25,7 +26,9 @@ def phantom(shape, snr, seed, lesions=(TUMOUR, STROKE), theta=None):
     """An image with round lesions of 50 voxels; its flat truth, and their labels."""
     rng, count = np.random.default_rng(seed), int(np.prod(shape))
     if theta is None:
-        theta = simulated("dki", count, seed=seed, tissue="white_matter")[2]._theta
+        theta = samples_of(
+            simulated("dki", count, seed=seed, tissue="white_matter")[2]
+        ).theta
     theta, labels = theta.copy(), np.zeros(count, int)
     places = np.indices(shape).reshape(len(shape), -1).T
     for k, (diffusivity, kurtosis) in enumerate(lesions):

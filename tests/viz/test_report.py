@@ -11,7 +11,7 @@ import pytest
 
 from dipy_design import design
 from dipy_design.design._appraisal import Appraisal
-from dipy_design.design._bands import direction_statistics
+from dipy_design.design._coverage import direction_statistics
 from dipy_design.design._study import Study
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz._citations import CITATIONS
@@ -123,7 +123,7 @@ def test_user_text_is_escaped(page):
 )
 def test_the_headline_suits_the_gain(designed, prior, gain, words):
     other = gain and replace(designed.conventional, value=gain * designed.value)
-    text = Page(headline(replace(designed, conventional=other), prior)).text
+    text = Page(headline(replace(designed, conventional=other), 22)).text
     assert words in text
     assert ("fewer" in text) == ((gain or 0) > 1)
 

@@ -7,7 +7,7 @@ from dipy.core.gradients import gradient_table
 from dipy_design import design, viz
 from dipy_design.core import btensor_table
 from dipy_design.core._sphere import spiral_directions
-from dipy_design.design._bands import direction_statistics
+from dipy_design.design._coverage import direction_statistics
 from dipy_design.viz._sphere import unproject
 
 
