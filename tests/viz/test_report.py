@@ -121,7 +121,7 @@ def test_user_text_is_escaped(page):
         (None, "no gain to report"),
     ],
 )
-def test_the_headline_suits_the_gain(designed, prior, gain, words):
+def test_the_headline_suits_the_gain(designed, gain, words):
     other = gain and replace(designed.conventional, value=gain * designed.value)
     text = Page(headline(replace(designed, conventional=other), 22)).text
     assert words in text
