@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.stats import invwishart, kstest
 
+from dipy_design._ext import free_water
 from dipy_design._ext.posterior import Patch, first_draws
 from dipy_design.core._panels import packed_index
 from dipy_design.core._samples import Samples
@@ -38,6 +39,27 @@ def test_rician_cost(likelihood, snr):
     theta[:, 0], theta[:, 22] = theta[:, 0] + np.log(snr), snr * np.exp(theta[:, 22])
     expected = plain.rician_cost(data / sigma[0], likelihood.signal(theta))
     assert_allclose(likelihood.cost(Samples(data), sigma, theta), expected, atol=2e-5)
+
+
+def test_a_step_follows_the_gradient_and_is_damped(likelihood):
+    data, sigma = simulated("dki_fwe", 5, snr=20, gtab=SMALL)[1], np.full(5, 5.0)
+    theta = likelihood.own_start(Samples(data), sigma)[0]
+
+    def step(damping):
+        normal, steps = np.empty((5, 276)), np.empty((5, 23))
+        outputs = np.empty((5, 1)), np.full((5, 1), damping), normal, steps
+        free_water.evaluate(likelihood, data, None, sigma[:, None], theta, *outputs)
+        return normal[:, packed_index(23)], steps
+
+    def cost(x):
+        return plain.rician_cost(data / 5, likelihood.signal(x))
+
+    gradient = [(cost(theta + h) - cost(theta - h)) / 2e-5 for h in 1e-5 * np.eye(23)]
+    (information, _), (damped, steps) = step(0.0), step(0.5)
+    score = np.einsum("nij,nj->in", damped, steps)
+    assert_allclose(score, -np.array(gradient), rtol=1e-3, atol=1e-3)
+    floor = np.diag([1] * 22 + [0])
+    assert_allclose(damped, information + 0.5 * (information * np.eye(23) + floor))
 
 
 def test_a_general_solver_cannot_improve_constrained_ml(likelihood):
