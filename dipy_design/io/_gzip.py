@@ -1,11 +1,13 @@
 """gzip by Intel's ISA-L, which is several times as fast as zlib."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import BinaryIO
 
 from isal import igzip_lib, isal_zlib
 
-_BLOCK_BYTES = 2**19
+#: Large, since after each block a thread must wait for the GIL.
+_BLOCK_BYTES = 2**21
 
 
 class Inflated:
@@ -18,30 +20,45 @@ class Inflated:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+        self._ahead: deque[memoryview] = deque()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def work_ahead(self) -> int:
+        """Inflate a block that will be read later; return its size."""
+        self._ahead.append(memoryview(self._next(2 * _BLOCK_BYTES)))
+        return len(self._ahead[-1])
 
     def read(self, size: int) -> bytes:
         parts = []
         while size:
-            packed = b""
-            if self._member.eof:  # Parallel compressors write several members.
-                packed = self._member.unused_data
-                self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
-            parts.append(self._inflate(packed, size))
+            parts.append(self._earlier(size) if self._ahead else self._next(size))
             size -= len(parts[-1])
         return b"".join(parts)
 
     def verify(self) -> None:
         """Read on to the checksum, the only sign of a changed byte."""
         while not self._member.eof:
-            self._inflate(b"", _BLOCK_BYTES)
+            self._next(_BLOCK_BYTES)
 
-    def _inflate(self, packed: bytes, size: int) -> bytes:
-        if self._member.needs_input:
-            packed += self._file.read(_BLOCK_BYTES)
+    def _earlier(self, most: int) -> memoryview:
+        block = self._ahead.popleft()
+        if len(block) > most:
+            self._ahead.appendleft(block[most:])
+        return block[:most]
+
+    def _next(self, most: int) -> bytes:
+        packed = b""
+        if self._member.eof:  # Parallel compressors write several members.
+            packed = self._member.unused_data
+            self._member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
+        if self._member.needs_input and not packed:
+            packed = self._file.read(_BLOCK_BYTES)
             if not packed:
                 raise EOFError
         try:
-            return self._member.decompress(packed, size)
+            return self._member.decompress(packed, most)
         except (OSError, igzip_lib.IsalError):  # type: ignore[misc]
             raise EOFError from None
 

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,10 +14,12 @@ from typing import Any, BinaryIO
 import nibabel as nib
 import numpy as np
 
+from dipy_design.io import _head_start
 from dipy_design.io._files import PathLike, as_path, reading, refusal
 from dipy_design.io._gzip import Inflated
 
-_BLOCK_BYTES = 2**19
+#: An ordinary volume is read in one piece.
+_BLOCK_BYTES = 2**22
 #: No deflate stream unpacks to more than this many times its size.
 _MOST_DEFLATION = 1032
 _CUT_SHORT = "is cut short or damaged; copy or convert it again"
@@ -166,17 +168,23 @@ class Nifti:
         first, last = start, start + len(part)
         if inside is not None:
             first, last = np.searchsorted(inside, (first, last))
-            part = part.take(inside[first:last] - start)
+            own = inside[first:last]
+            part = part.take(own - start if start else own, mode="clip")  # is faster
         with np.errstate(over="ignore", invalid="ignore"):
             if self.scaling:
                 part = part * np.float64(self.scaling[0]) + self.scaling[1]
             row[first:last] = part
 
+    def _open(self) -> BinaryIO | Inflated:
+        path = self.data_path
+        if self.compressed:
+            return _head_start.take(path) or Inflated(path.open("rb"))
+        return path.open("rb")
+
     @contextmanager
     def _stream(self) -> Iterator[BinaryIO | Inflated]:
         """The file from its first voxel on."""
-        with reading(self.data_path), open(self.data_path, "rb") as file:
-            stream = Inflated(file) if self.compressed else file
+        with reading(self.data_path), closing(self._open()) as stream:
             try:
                 for start in range(0, self.offset, _BLOCK_BYTES):
                     stream.read(min(_BLOCK_BYTES, self.offset - start))

@@ -3,12 +3,14 @@
 import gc
 import logging
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 from dipy_design import workflows
+from dipy_design.io._head_start import head_start
 
 
 class _Formatter(logging.Formatter):
@@ -80,6 +82,13 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _head_start(words: Sequence[str]) -> AbstractContextManager[None]:
+    """Start on the image of a fit, which is nearly always its first word."""
+    if not words or re.search(r"--num_threads[= ]1\b", " ".join(words)):
+        return nullcontext()
+    return head_start(words[0])
+
+
 def _command(flow_name: str) -> Callable[[], int]:
     """The entry point, which has the process to itself and tunes it."""
 
@@ -90,8 +99,12 @@ def _command(flow_name: str) -> Callable[[], int]:
         sys.setswitchinterval(2e-4)
         # Imports make a million objects, and none of them is garbage.
         gc.set_threshold(200_000, 50, 100)
+        # Having freed a block this large, glibc reuses smaller ones, where it would
+        # get fresh pages for each of a chunk's arrays.
+        bytes(31 * 2**20)
         try:
-            return main(flow_name)
+            with _head_start(sys.argv[1:] if flow_name.startswith("Fit") else ()):
+                return main(flow_name)
         finally:
             gc.freeze()
 
