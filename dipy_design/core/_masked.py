@@ -25,6 +25,8 @@ class Masked:
 
     def columns(self, mask: np.ndarray) -> np.ndarray:
         """The column of `values` for each voxel of `mask`, in the file's order."""
+        if mask is self.mask:
+            return np.arange(self.values.shape[1])
         if np.any(mask & ~self.mask):
             raise ValueError("the mask reaches beyond the voxels that were read")
         return np.flatnonzero(mask.T[self.mask.T])

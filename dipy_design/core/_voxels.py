@@ -77,7 +77,9 @@ class Voxels:
             #: Position of each voxel in the C-ordered, flattened grid.
             self.index = self._source = np.flatnonzero(self.mask)
             return
-        self.index = np.ravel_multi_index(np.nonzero(self.mask.T)[::-1], self._grid)
+        self.index = np.arange(self.mask.size).reshape(self._grid).T[self.mask.T]
+        #: Whether voxel k is column k of the rows, so that nothing need be gathered.
+        self._in_order = len(self) == self._rows.shape[1] and not c_order
         if c_order:
             order = np.argsort(self.index)
             self.index, self._source = self.index[order], self._source[order]
@@ -128,7 +130,9 @@ class Voxels:
     ) -> np.ndarray:
         """A copy of some voxels' signals (n, n_volumes), as float32 or float64."""
         source = self._source[chunk]
-        if self._rows is not None:
+        if self._rows is not None and self._in_order and isinstance(chunk, slice):
+            values = np.array(_of_volumes(self._rows[:, chunk].T, volumes), order="F")
+        elif self._rows is not None:
             values = (
                 self._rows.take(source, axis=1)
                 if volumes is None

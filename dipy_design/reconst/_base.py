@@ -162,6 +162,13 @@ class Fit(ReconstFit):
                 voxels.put(out, part, voxels.values(part) - some._fitted_signal())
         return out.reshape(shape)
 
+    def _by_columns(self) -> Self:
+        """Lay out a list of voxels so that NumPy computes its maps twice as fast."""
+        for name in self._voxelwise:
+            if isinstance(values := getattr(self, name), np.ndarray):
+                setattr(self, name, np.asfortranarray(values))
+        return self
+
     def _fitted_signal(self: Any) -> np.ndarray:
         """The signal (n, N) of a list of voxels, as the scanner would measure it."""
         return self.predict(self.model.gtab, S0=self.S0_hat)

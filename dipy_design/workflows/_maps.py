@@ -137,6 +137,7 @@ def _whole(
             some = fitted.model.fit(voxels.samples(part).values, **field, num_threads=1)
         else:
             some = fitted.fit[np.unravel_index(voxels.index[part], shape)]
+        some = some._by_columns()
         with np.errstate(all="ignore"):
             yield from [np.asarray(map.values(some)).T for map in maps]
 
@@ -146,8 +147,9 @@ def _whole(
         for image, found in zip(images, values(part), strict=True):
             rows = image.T.reshape(-1, scan.mask.size)
             with np.errstate(over="ignore"):
-                for row, column in zip(rows, found.reshape(len(rows), -1), strict=True):
-                    row[index] = column
+                columns = found.astype(image.dtype, order="C").reshape(len(rows), -1)
+            for row, column in zip(rows, columns, strict=True):
+                row[index] = column
 
     with serial_blas(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* could not be fitted")
