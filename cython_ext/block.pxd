@@ -11,7 +11,7 @@ from simd cimport LANES, lane, splat, vabs, vec, vlog, vmax, vmin, where_less
 cdef struct Block:
     Design design
     Panels pseudo_inverse
-    const double* ridge
+    const double* ridge  # or NULL for none
     const double* pivots
     # For each volume:
     vec* y
@@ -41,7 +41,8 @@ cdef inline object prepare(Block* block, regressors, samples, weights, theta, st
         or theta.shape != (len(status), p)
     ):
         raise ValueError("the arrays do not agree in shape")
-    block.ridge, block.pivots = &ridge_view[0], &pivot_view[0]
+    block.ridge = &ridge_view[0] if regressors.ridge.any() else NULL
+    block.pivots = &pivot_view[0]
     buffer = np.zeros((4 * n + 2 * padded(p) + 2 * padded(packed(p))) * LANES + 8)
     block.y = aligned(buffer)
     block.used, block.weights = block.y + n, block.y + 2 * n
@@ -55,12 +56,14 @@ cdef inline vec screen(Block* block) noexcept nogil:
     """Use the finite samples; return 1 / the largest."""
     cdef vec largest = splat(DBL_MIN), zero = splat(0), used, value
     cdef vec complete = splat(1)
+    cdef vec* y = block.y
+    cdef vec* in_use = block.used
     cdef Py_ssize_t i
     for i in range(block.design.n_volumes):
-        value = block.y[i]
+        value = y[i]
         used = where_less(vabs(value), splat(DBL_MAX), splat(1), zero)
         value = where_less(zero, used, value, zero)
-        block.y[i], block.used[i] = value, used
+        y[i], in_use[i] = value, used
         complete, largest = vmin(complete, used), vmax(largest, value)
     block.complete, block.good, block.shift = complete, splat(1), vlog(largest)
     return splat(1) / largest
@@ -69,8 +72,9 @@ cdef inline vec screen(Block* block) noexcept nogil:
 cdef inline void build(Block* block, const vec* weights) noexcept nogil:
     cdef Py_ssize_t k
     normal_matrix(&block.design, weights, block.work, block.matrix)
-    for k in range(packed(block.design.n_params)):
-        block.matrix[k] += block.ridge[k]
+    if block.ridge != NULL:
+        for k in range(packed(block.design.n_params)):
+            block.matrix[k] += block.ridge[k]
 
 
 cdef inline void finish(

@@ -7,7 +7,7 @@
 from libc.math cimport M_PI
 from libc.stdint cimport uint64_t
 
-from simd cimport vec, vlog, vsqrt
+from simd cimport log_each, vec, vsqrt
 
 cdef extern from "simd.h" nogil:
     ctypedef uint64_t uvec
@@ -45,8 +45,9 @@ cdef inline void draw_exponential(
     cdef Py_ssize_t i
     for i in range(count):
         out[i] = uniform(stream)
+    log_each(out, count)
     for i in range(count):
-        out[i] = -vlog(out[i])
+        out[i] = -out[i]
 
 
 cdef inline vec sine(vec x) noexcept nogil:

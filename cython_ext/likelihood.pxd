@@ -16,7 +16,7 @@ from libc.math cimport INFINITY
 
 from linalg cimport multiply, packed, padded
 from normal cimport Design, as_design, normal_matrix
-from simd cimport prefetch, splat, vabs, vec, vexp, vlog, vmax, vmin, where_less
+from simd cimport exp_each, prefetch, splat, vabs, vec, vlog, vmax, vmin, where_less
 
 cdef enum:
     N_TISSUE = 22
@@ -126,7 +126,8 @@ cdef inline vec misfit(
     multiply(&model.design.rows, theta, tissue)
     for i in range(n):
         prefetch(y + i)
-        tissue[i] = vexp(vmin(tissue[i], splat(60)))
+        tissue[i] = vmin(tissue[i], splat(60))
+    exp_each(tissue, n)
     if model.weighted:
         return weighted_misfit(model, y, tissue, amplitude)
     for i in range(n):

@@ -10,7 +10,9 @@ from flags cimport FAILED, NOT_CONVERGED
 from linalg cimport (
     MAX_PARAMS, cholesky, dot, load_lanes, multiply, packed, singular, solve
 )
-from simd cimport LANES, any_less, lane, splat, vec, vexp, vmax, vmin, vsqrt, where_less
+from simd cimport (
+    LANES, any_less, exp_each, lane, splat, vec, vmax, vmin, vsqrt, where_less
+)
 
 # A voxel has settled when a step is expected to gain under this share of its cost.
 cdef double TOLERANCE = 1e-11
@@ -22,7 +24,10 @@ cdef inline vec squared_error(Block* block, const vec* theta) noexcept nogil:
     cdef Py_ssize_t i
     multiply(&block.design.rows, theta, block.weights)
     for i in range(block.design.n_volumes):
-        block.weights[i] = block.used[i] * vexp(vmin(block.weights[i], splat(100)))
+        block.weights[i] = vmin(block.weights[i], splat(100))
+    exp_each(block.weights, block.design.n_volumes)
+    for i in range(block.design.n_volumes):
+        block.weights[i] *= block.used[i]
         block.residuals[i] = block.y[i] - block.weights[i]
     return dot(block.residuals, block.residuals, block.design.n_volumes)
 

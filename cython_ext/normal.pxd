@@ -36,7 +36,9 @@ cdef inline void normal_matrix(
     vec* work, vec* out,  # OUT
 ) noexcept nogil:
     """out = X' diag(weights) X, packed. `work` has room for padded(packed(P))."""
+    cdef const int* index = design.index
+    cdef const double* factor = design.factor
     cdef Py_ssize_t k
     multiply(&design.products, weights, work)
     for k in range(packed(design.n_params)):
-        out[k] = work[design.index[k]] * design.factor[k]
+        out[k] = work[index[k]] * factor[k]

@@ -16,7 +16,9 @@ from linalg cimport (
     padded, singular, solve, store_lanes,
 )
 from normal cimport Design, as_design, normal_matrix
-from simd cimport LANES, splat, vabs, vec, vexp, vlog, vmax, vmin, vsqrt, where_less
+from simd cimport (
+    LANES, exp_each, log_each, splat, vabs, vec, vmax, vmin, vsqrt, where_less
+)
 
 cdef int N_ROUNDS = 6
 # In the first rounds, the fit is still bent by the outliers, so no sample's chance of
@@ -45,6 +47,7 @@ cdef struct Block:
     vec* fitted  # the fit of y
     vec* weights
     vec* spread  # x' inv(X' W X) x
+    vec* exponentials[2]  # scratch
     vec* evidence
     # For each voxel:
     vec* theta
@@ -67,8 +70,9 @@ cdef inline vec load(Block* block) noexcept nogil:
         value = block.signal[i] * scale
         block.used[i] = where_less(least, value, splat(1), zero)
         block.signal[i] = vmax(value, least)
-        block.y[i] = vlog(block.signal[i])
+        block.y[i] = block.signal[i]
         block.sound[i], block.fitted[i] = block.used[i], zero
+    log_each(block.y, block.design.n_volumes)
     block.good = splat(1)
     return largest
 
@@ -77,7 +81,10 @@ cdef inline void refit(Block* block) noexcept nogil:
     """Weigh by `sound` and the last fit's square; leave the factor in `matrix`."""
     cdef Py_ssize_t i, p = block.design.n_params
     for i in range(block.design.n_volumes):
-        block.weights[i] = block.sound[i] * vexp(2.0 * block.fitted[i])
+        block.weights[i] = 2.0 * block.fitted[i]
+    exp_each(block.weights, block.design.n_volumes)
+    for i in range(block.design.n_volumes):
+        block.weights[i] *= block.sound[i]
         block.spread[i] = block.weights[i] * block.y[i]
     normal_matrix(&block.design, block.weights, block.work, block.matrix)
     multiply(&block.design.columns, block.spread, block.theta)
@@ -110,10 +117,14 @@ cdef inline vec freedom_of(Block* block, Py_ssize_t i) noexcept nogil:
 cdef inline void sum_squares(Block* block, vec* squares, vec* freedom) noexcept nogil:
     """The squared residuals of the sound samples, and their degrees of freedom."""
     cdef vec residual, share
+    cdef vec* predicted = block.exponentials[0]
     cdef Py_ssize_t i
+    for i in range(block.design.n_volumes):
+        predicted[i] = block.fitted[i]
+    exp_each(predicted, block.design.n_volumes)
     squares[0], freedom[0] = splat(0), splat(0)
     for i in range(block.design.n_volumes):
-        residual = block.signal[i] - vexp(block.fitted[i])
+        residual = block.signal[i] - predicted[i]
         share = block.sound[i] * block.counted[i]
         squares[0] += share * residual * residual
         freedom[0] += share * freedom_of(block, i)
@@ -127,22 +138,29 @@ cdef inline void judge(
     The sample's noise is normal, but the prediction's error is log-normal. So that
     error is scaled to a signal between the two, their geometric mean.
     """
-    cdef vec inflation, expected, error, gap
-    cdef Py_ssize_t i
-    for i in range(block.design.n_volumes):
+    cdef vec* expected = block.exponentials[0]
+    cdef vec* surprise = block.exponentials[1]
+    cdef vec inflation, level, error, gap
+    cdef Py_ssize_t i, n = block.design.n_volumes
+    for i in range(n):
+        level = block.y[i] - (block.y[i] - block.fitted[i]) / freedom_of(block, i)
+        expected[i] = vmin(vmax(level, splat(-15)), splat(5))
+    exp_each(expected, n)
+    for i in range(n):
         inflation = splat(1) / freedom_of(block, i)
-        expected = block.y[i] - (block.y[i] - block.fitted[i]) * inflation
-        expected = vexp(vmin(vmax(expected, splat(-15)), splat(5)))
-        error = expected * block.model_error[i]
+        error = expected[i] * block.model_error[i]
         error = variance * block.noise_factor[i] + error * error
-        error *= 1.0 + block.spread[i] * inflation * expected * block.signal[i]
-        gap = block.signal[i] - expected
+        error *= 1.0 + block.spread[i] * inflation * expected[i] * block.signal[i]
+        gap = block.signal[i] - expected[i]
+        surprise[i] = vmin(0.5 * gap * gap / error, splat(60))
         # An outlier's density, 1 / expected, over a sound sample's normal one.
         block.evidence[i] = (
             block.used[i] * where_less(gap, splat(0), splat(1), splat(BRIGHT))
-            * vexp(vmin(0.5 * gap * gap / error, splat(60)))
-            * vsqrt(error) * ROOT_TWO_PI / expected
+            * vsqrt(error) * ROOT_TWO_PI / expected[i]
         )
+    exp_each(surprise, n)
+    for i in range(n):
+        block.evidence[i] *= surprise[i]
         block.sound[i] = block.used[i] * vmax(
             splat(1) / (1.0 + odds * block.evidence[i]), splat(floor)
         )
@@ -179,12 +197,13 @@ def weigh_evidence(
         raise ValueError("the arrays do not agree in shape")
     block.counted, block.noise_factor = &counted[0], &factor[0]
     block.model_error = &model_error[0]
-    buffer = np.zeros((8 * room + padded(p) + 2 * padded(packed(p))) * LANES + 8)
+    buffer = np.zeros((10 * room + padded(p) + 2 * padded(packed(p))) * LANES + 8)
     block.signal = aligned(buffer)
     block.y, block.used = block.signal + room, block.signal + 2 * room
     block.sound, block.fitted = block.signal + 3 * room, block.signal + 4 * room
     block.weights, block.spread = block.signal + 5 * room, block.signal + 6 * room
-    block.evidence, block.theta = block.signal + 7 * room, block.signal + 8 * room
+    block.evidence, block.theta = block.signal + 7 * room, block.signal + 10 * room
+    block.exponentials[:] = [block.signal + 8 * room, block.signal + 9 * room]
     block.matrix = block.theta + padded(p)
     block.work = block.matrix + padded(packed(p))
     cdef vec zero = splat(0), largest, expected, squares = zero, freedom = zero

@@ -8,6 +8,7 @@
 #define DIPY_DESIGN_SIMD_H
 
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -89,43 +90,69 @@ INLINE vec vabs(vec x) { return from_bits(to_bits(x) & 0x7fffffffffffffffULL); }
 #define LN2_HIGH 6.93147180369123816490e-01
 #define LN2_LOW 1.90821492927058770002e-10
 
-/* exp(x) to a few ulp, with x clamped to [-708, 709]. NaN stays NaN. */
-INLINE vec vexp(vec x) {
+/* The steps of exp and log each wait for the one before. So they are taken for up to
+ * ABREAST vecs at a time, so that the processor can overlap them. */
+#define ABREAST 4
+#define EACH(step) for (int i = 0; i < count; i++) step
+
+INLINE void exp_abreast(vec *x, int count) {
     const double shifter = 6755399441055744.0; /* 1.5 * 2^52 rounds to integers */
-    x = vmin(splat(709.0), vmax(splat(-708.0), x));
-    vec shifted = x * 1.44269504088896340736 + shifter;
-    vec k = shifted - shifter;
-    vec r = (x - k * LN2_HIGH) - k * LN2_LOW;
-    vec r2 = r * r;
-    vec even = r2 * (1.0 / 479001600) + 1.0 / 3628800;
-    vec odd = r2 * (1.0 / 39916800) + 1.0 / 362880;
-    even = even * r2 + 1.0 / 40320;
-    odd = odd * r2 + 1.0 / 5040;
-    even = even * r2 + 1.0 / 720;
-    odd = odd * r2 + 1.0 / 120;
-    even = even * r2 + 1.0 / 24;
-    odd = odd * r2 + 1.0 / 6;
-    even = even * r2 + 0.5;
-    vec series = (odd * r + even) * r2 + r + 1.0;
-    return series * from_bits((to_bits(shifted) + 1023) << 52);
+    vec shifted[ABREAST], r[ABREAST], r2[ABREAST], even[ABREAST], odd[ABREAST];
+    EACH(r[i] = vmin(splat(709.0), vmax(splat(-708.0), x[i])));
+    EACH(shifted[i] = r[i] * 1.44269504088896340736 + shifter);
+    EACH(x[i] = shifted[i] - shifter);
+    EACH(r[i] = (r[i] - x[i] * LN2_HIGH) - x[i] * LN2_LOW);
+    EACH(r2[i] = r[i] * r[i]);
+    EACH(even[i] = r2[i] * (1.0 / 479001600) + 1.0 / 3628800);
+    EACH(odd[i] = r2[i] * (1.0 / 39916800) + 1.0 / 362880);
+    EACH(even[i] = even[i] * r2[i] + 1.0 / 40320);
+    EACH(odd[i] = odd[i] * r2[i] + 1.0 / 5040);
+    EACH(even[i] = even[i] * r2[i] + 1.0 / 720);
+    EACH(odd[i] = odd[i] * r2[i] + 1.0 / 120);
+    EACH(even[i] = even[i] * r2[i] + 1.0 / 24);
+    EACH(odd[i] = odd[i] * r2[i] + 1.0 / 6);
+    EACH(even[i] = even[i] * r2[i] + 0.5);
+    EACH(x[i] = (odd[i] * r[i] + even[i]) * r2[i] + r[i] + 1.0);
+    EACH(x[i] *= from_bits((to_bits(shifted[i]) + 1023) << 52));
 }
 
-/* log(x) to a few ulp, for positive, finite, normal x. */
-INLINE vec vlog(vec x) {
+INLINE void log_abreast(vec *x, int count) {
+    uvec bits[ABREAST];
+    vec k[ABREAST], s[ABREAST], z[ABREAST], z2[ABREAST], even[ABREAST], odd[ABREAST];
     /* The offset puts the mantissa in [sqrt(1/2), sqrt(2)). */
-    uvec bits = to_bits(x) + (0x3ff0000000000000ULL - 0x3fe6a09e667f3bcdULL);
-    vec k = from_bits((bits >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
-    vec m = from_bits((bits & 0x000fffffffffffffULL) + 0x3fe6a09e667f3bcdULL);
-    vec s = (m - 1.0) / (m + 1.0);
-    vec z = s * s, z2 = z * z;
-    vec even = z2 * (2.0 / 19) + 2.0 / 15;
-    vec odd = z2 * (2.0 / 17) + 2.0 / 13;
-    even = even * z2 + 2.0 / 11;
-    odd = odd * z2 + 2.0 / 9;
-    even = even * z2 + 2.0 / 7;
-    odd = odd * z2 + 2.0 / 5;
-    even = even * z2 + 2.0 / 3;
-    return k * LN2_HIGH + (s * ((odd * z + even) * z + 2.0) + k * LN2_LOW);
+    EACH(bits[i] = to_bits(x[i]) + (0x3ff0000000000000ULL - 0x3fe6a09e667f3bcdULL));
+    EACH(s[i] = from_bits((bits[i] & 0x000fffffffffffffULL) + 0x3fe6a09e667f3bcdULL));
+    EACH(s[i] = (s[i] - 1.0) / (s[i] + 1.0));
+    EACH(z[i] = s[i] * s[i]);
+    EACH(z2[i] = z[i] * z[i]);
+    EACH(even[i] = z2[i] * (2.0 / 19) + 2.0 / 15);
+    EACH(odd[i] = z2[i] * (2.0 / 17) + 2.0 / 13);
+    EACH(even[i] = even[i] * z2[i] + 2.0 / 11);
+    EACH(odd[i] = odd[i] * z2[i] + 2.0 / 9);
+    EACH(even[i] = even[i] * z2[i] + 2.0 / 7);
+    EACH(odd[i] = odd[i] * z2[i] + 2.0 / 5);
+    EACH(even[i] = even[i] * z2[i] + 2.0 / 3);
+    EACH(x[i] = (odd[i] * z[i] + even[i]) * z[i] + 2.0);
+    EACH(k[i] = from_bits((bits[i] >> 52) | 0x4330000000000000ULL));
+    EACH(k[i] -= 4503599627370496.0 + 1023);
+    EACH(x[i] = k[i] * LN2_HIGH + (s[i] * x[i] + k[i] * LN2_LOW));
+}
+
+/* exp(x) to a few ulp, with x clamped to [-708, 709]. NaN stays NaN. */
+INLINE vec vexp(vec x) { exp_abreast(&x, 1); return x; }
+
+/* log(x) to a few ulp, for positive, finite, normal x. */
+INLINE vec vlog(vec x) { log_abreast(&x, 1); return x; }
+
+/* The same for n vecs, in place. */
+INLINE void exp_each(vec *x, ptrdiff_t n) {
+    for (; n >= ABREAST; n -= ABREAST, x += ABREAST) exp_abreast(x, ABREAST);
+    for (; n > 0; n--, x++) exp_abreast(x, 1);
+}
+
+INLINE void log_each(vec *x, ptrdiff_t n) {
+    for (; n >= ABREAST; n -= ABREAST, x += ABREAST) log_abreast(x, ABREAST);
+    for (; n > 0; n--, x++) log_abreast(x, 1);
 }
 
 #endif

@@ -18,3 +18,5 @@ cdef extern from "simd.h" nogil:
     vec vsqrt(vec x)
     vec vexp(vec x)
     vec vlog(vec x)
+    void exp_each(vec* x, Py_ssize_t n)  # in place, and faster than a loop
+    void log_each(vec* x, Py_ssize_t n)

@@ -11,7 +11,8 @@ from linalg cimport (
     store_lanes,
 )
 from simd cimport (
-    LANES, any_less, lane, splat, vec, vexp, vlog, vmax, vmin, vsqrt, where_less
+    LANES, any_less, exp_each, lane, log_each, splat, vec, vexp, vmax, vmin, vsqrt,
+    where_less,
 )
 
 cpdef enum Start:
@@ -22,9 +23,27 @@ cpdef enum Start:
 # Samples that are left out may shrink a pivot's root by this factor at most.
 cdef double MOST_INFLATION = 30
 # Limits of a predicted log signal in a weight, from the voxel's largest sample.
-cdef double LOWEST = -15, HIGHEST = 5
+cdef enum:
+    LOWEST = -15
+    HIGHEST = 5
 # The few volumes of low b borrow this many degrees of freedom of the others' noise.
 cdef double LOW_BORROWS = 1
+
+
+cdef inline void take_logs(Block* block) noexcept nogil:
+    """Replace each sample by its logarithm, or by 0 if it is left out."""
+    cdef vec scale = screen(block), least = splat(least_share()), one = splat(1)
+    cdef vec share, complete = block.complete
+    cdef vec *y = block.y
+    cdef vec *used = block.used
+    cdef Py_ssize_t i, n = block.design.n_volumes
+    for i in range(n):
+        share = y[i] * scale
+        used[i] = where_less(least, share, one, splat(0))
+        y[i] = where_less(least, share, share, one)
+        complete = vmin(complete, used[i])
+    block.complete = complete
+    log_each(y, n)
 
 
 cdef inline void step(Block* block) noexcept nogil:
@@ -67,14 +86,19 @@ cdef inline void unweighted(Block* block) noexcept nogil:
 
 
 cdef inline void weigh(Block* block, bint measured) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef vec level
-    multiply(&block.design.rows, block.theta, block.residuals)
-    for i in range(block.design.n_volumes):
-        level = block.y[i] if measured else block.residuals[i]
-        level = vmin(vmax(level, splat(LOWEST)), splat(HIGHEST))
-        block.weights[i] = block.used[i] * vexp(2.0 * level)
-        block.residuals[i] = block.weights[i] * (block.y[i] - block.residuals[i])
+    cdef Py_ssize_t i, n = block.design.n_volumes
+    cdef vec *y = block.y
+    cdef vec *used = block.used
+    cdef vec *weights = block.weights
+    cdef vec *residuals = block.residuals
+    cdef const vec* level = y if measured else residuals
+    multiply(&block.design.rows, block.theta, residuals)
+    for i in range(n):
+        weights[i] = 2.0 * vmin(vmax(level[i], splat(LOWEST)), splat(HIGHEST))
+    exp_each(weights, n)
+    for i in range(n):
+        weights[i] *= used[i]
+        residuals[i] = weights[i] * (y[i] - residuals[i])
     build(block, block.weights)
 
 
@@ -151,7 +175,6 @@ def fit(
     )
     cdef Py_ssize_t n = block.design.n_volumes, p = block.design.n_params, b, i
     cdef bint keep = normal is not None
-    cdef vec scale, share, least = splat(least_share())
     cdef int k
     block.pseudo_inverse = as_panels(regressors.pseudo_inverse, p, n)
     if keep and (normal.shape[0] != theta.shape[0] or normal.shape[1] != packed(p)):
@@ -172,12 +195,7 @@ def fit(
     with nogil:
         for b in range((samples.shape[0] + LANES - 1) // LANES):
             load_lanes(samples, b * LANES, block.y)
-            scale = screen(&block)
-            for i in range(n):
-                share = block.y[i] * scale
-                block.used[i] = where_less(least, share, splat(1), splat(0))
-                block.complete *= block.used[i]
-                block.y[i] = block.used[i] * vlog(vmax(share, least))
+            take_logs(&block)
             if start == GIVEN:
                 load_lanes[double](theta, b * LANES, block.theta)
                 block.theta[0] -= block.shift
