@@ -148,7 +148,7 @@ class AisDkiModel(Model):
         voxels = self._without_outliers(voxels, threads)
         if self.repair_dark:
             voxels = self._repaired(voxels, 2, threads)
-        params, log = voxels.zeros(27), NoiseLog(voxels)
+        params, log = voxels.zeros(27), NoiseLog(self, voxels)
         s0 = voxels.zeros()
         status = voxels.zeros(dtype=STATUS)
         fit = KurtosisFit(self, params, model_S0=s0, status=status)
@@ -160,7 +160,7 @@ class AisDkiModel(Model):
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            noise = self._solver.noise(len(samples))
+            noise = log.room(samples)
             theta, flags = self._solver.fit(
                 samples, self.n_reweights, self._projection, noise
             )

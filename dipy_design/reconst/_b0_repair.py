@@ -131,7 +131,7 @@ def _adopt(maps: Maps, unrung: np.ndarray, probe: _Probe, factors: np.ndarray) -
     mk, md = probe(changed, unrung[changed])
     halfway = maps.mk.copy()
     halfway[changed] = (halfway[changed] + mk) / 2
-    usual = median_of(maps.around(halfway, changed))
+    usual = median_of(maps.around(halfway, changed.nonzero()))
     better = np.abs(mk - usual) < np.abs(maps.mk[changed] - usual)
     changed[changed] = better
     maps.mk[changed], maps.md[changed] = mk[better], md[better]
@@ -141,7 +141,7 @@ def _adopt(maps: Maps, unrung: np.ndarray, probe: _Probe, factors: np.ndarray) -
 def _raise(maps: Maps, probe: _Probe, factors: np.ndarray) -> None:
     """Raise the `factors` of the dark voxels, unless none of the raises mends one."""
     dark = maps.dark()
-    usual, start = median_of(maps.around(maps.mk, dark)), factors[dark]
+    usual, start = median_of(maps.around(maps.mk, dark.nonzero())), factors[dark]
     # MK peaks as b=0 rises, so a bisection could miss the aim.
     best, raises = maps.mk[dark], np.ones(len(start))
     for step in _RAISES:

@@ -34,6 +34,8 @@ class Model(ReconstModel):
 
     #: See Scheme.jitter_counts.
     _jitter_counts = False
+    #: A command that writes no error bars spares a least-squares fit a tenth so.
+    _measures_noise = True
     #: The signal model, or that of its tissue.
     _signal: SignalModel
 

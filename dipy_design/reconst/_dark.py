@@ -45,13 +45,16 @@ class Maps(NamedTuple):
             tissue &= md < _FLUID * np.median(md[tissue])
         return cls(mk, md, tissue, in_plane_of(mk.shape, slice_axis))
 
-    def around(self, image: np.ndarray, where: np.ndarray) -> np.ndarray:
-        """The 8 neighbours (n, 8) of the voxels `where`, rising; NaN if no tissue."""
+    def around(self, image: np.ndarray, where: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The 8 neighbours (n, 8) of the voxels at the indices `where`, rising.
+
+        Those that are no tissue are NaN.
+        """
         plane = [k for k in range(3) if k != self.slice_axis]
         widths = [(int(k in plane),) * 2 for k in range(3)]
         grid = np.atleast_3d(np.where(self.tissue, image, np.nan))
         grid = np.pad(grid, widths, constant_values=np.nan)
-        centres = np.array(np.nonzero(np.atleast_3d(where)))
+        centres = np.array([*where, np.zeros_like(where[0])][:3])
         values = np.empty((centres.shape[1], len(_RING)))
         for k, step in enumerate(_RING):
             places = centres.copy()
@@ -62,9 +65,10 @@ class Maps(NamedTuple):
     def dark(self, below: float = np.inf) -> np.ndarray:
         """True for the dark voxels among those with an MK `below` a limit."""
         dark = self.tissue & (self.mk < below)
-        mk, md, around = self.mk[dark], self.md[dark], self.around(self.mk, dark)
-        usual_mk, usual_md = median_of(around), median_of(self.around(self.md, dark))
-        dark[dark] = (
+        own = np.unravel_index(np.flatnonzero(dark), dark.shape)
+        mk, md, around = self.mk[own], self.md[own], self.around(self.mk, own)
+        usual_mk, usual_md = median_of(around), median_of(self.around(self.md, own))
+        dark[own] = (
             (usual_mk > _LEAST_AROUND)
             & (mk < DARK_SHARE * usual_mk)
             & (md < _HIGH_MD * usual_md)

@@ -27,10 +27,13 @@ _MEANINGLESS = (Status.FAILED | Status.NOT_POSITIVE).value
 
 
 class NoiseLog:
-    """Gathers, chunk by chunk, what a fit of `voxels` must keep for its error bars."""
+    """Gathers, chunk by chunk, what a `model`'s fit must keep for its error bars."""
 
-    def __init__(self, voxels: Voxels) -> None:
-        self._voxels, n_volumes = voxels, len(voxels.used)
+    def __init__(self, model: Any, voxels: Voxels) -> None:
+        self._solver, self._voxels, n_volumes = model._solver, voxels, len(voxels.used)
+        self.arrays: dict[str, np.ndarray] | None = None
+        if not model._measures_noise:
+            return
         self.arrays = {
             "sigma": voxels.zeros(),
             "b0_sigma": voxels.zeros(),
@@ -39,7 +42,13 @@ class NoiseLog:
         if voxels.has_weights:
             self.arrays["weights"] = voxels.zeros(n_volumes, dtype=np.float32)
 
-    def put(self, part: slice, samples: Samples, noise: Noise) -> None:
+    def room(self, samples: Samples) -> Noise | None:
+        """What to give to the solver, and then to `put`."""
+        return None if self.arrays is None else self._solver.noise(len(samples))
+
+    def put(self, part: slice, samples: Samples, noise: Noise | None) -> None:
+        if self.arrays is None or noise is None:
+            return
         found = {"sigma": noise.sigmas[:, 0], "b0_sigma": noise.sigmas[:, 1]}
         if noise.left_out.any():
             found["left_out"] = noise.left_out

@@ -200,12 +200,12 @@ class HotModel(Model):
         threads = self._threads(num_threads)
         voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
         grad_dev = as_grad_dev(grad_dev, voxels.mask)
-        status, log = voxels.zeros(dtype=STATUS), NoiseLog(voxels)
+        status, log = voxels.zeros(dtype=STATUS), NoiseLog(self, voxels)
         fit = HotFit(self, voxels.zeros(len(self.exponents)), voxels.zeros(), status)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            noise = self._solver.noise(len(samples))
+            noise = log.room(samples)
             field = None if grad_dev is None else Field.of(voxels.get(grad_dev, part))
             theta, flags = self._estimate(samples, noise, field)
             log.put(part, samples, noise)
@@ -222,7 +222,7 @@ class HotModel(Model):
         return fit
 
     def _estimate(
-        self, samples: Samples, noise: Noise, field: Field | None
+        self, samples: Samples, noise: Noise | None, field: Field | None
     ) -> Solution:
         signal, settings = Hot(self.order), (self.n_reweights, self._projection)
         if field is None:

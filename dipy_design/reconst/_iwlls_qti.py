@@ -181,11 +181,11 @@ class IwllsQtiModel(Model):
         voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
         grad_dev = as_grad_dev(grad_dev, voxels.mask)
         params, status = voxels.zeros(28), voxels.zeros(dtype=STATUS)
-        units, log = self._scheme.unit ** Qti().degrees, NoiseLog(voxels)
+        units, log = self._scheme.unit ** Qti().degrees, NoiseLog(self, voxels)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            noise = self._solver.noise(len(samples))
+            noise = log.room(samples)
             theta, flags = self._estimate(samples, noise)
             log.put(part, samples, noise)
             if self._wanted.any():
@@ -211,7 +211,7 @@ class IwllsQtiModel(Model):
             self.gtab, np.exp(params[..., 0])
         )
 
-    def _estimate(self, samples: Samples, noise: Noise) -> Solution:
+    def _estimate(self, samples: Samples, noise: Noise | None) -> Solution:
         solver = self._solver
         if self.fit_method == "NLS":
             return solver.fit_nonlinear(samples, self.n_reweights, noise)

@@ -25,6 +25,7 @@ class Map(NamedTuple):
 
     stem: str
     values: Callable[[Any], np.ndarray]
+    needs_noise: bool = False
 
 
 _STATUS = Map("status", attrgetter("status"))
@@ -86,9 +87,9 @@ def error_maps(metrics: Iterable[str]) -> dict[str, Map]:
     """The `metrics`' standard deviations, and the noise level."""
 
     def std(name: str) -> Map:
-        return Map(f"{name}_std", lambda fit: fit.std[name])
+        return Map(f"{name}_std", lambda fit: fit.std[name], needs_noise=True)
 
-    maps = [*map(std, metrics), Map("sigma", attrgetter("sigma"))]
+    maps = [*map(std, metrics), Map("sigma", attrgetter("sigma"), needs_noise=True)]
     return {one.stem: one for one in maps}
 
 
@@ -106,6 +107,7 @@ def compute_maps(
     exported = [one for export in fitted.exports.values() for one in export.maps]
     needed = {one.stem: one for one in (*fitted.reviewed, *exported)}
     maps += [one for stem, one in needed.items() if stem not in stems]
+    fitted.model._measures_noise = any(one.needs_noise for one in maps)
     images = _whole(fitted, [*maps, _STATUS], checked, threads, meanwhile)
     warn_of_failures(images["status"], int(checked.scan.mask.sum()))
     images["status"] |= checked.status

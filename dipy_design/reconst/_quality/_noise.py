@@ -33,14 +33,17 @@ def voxel_variances(
         return np.zeros((2, len(values)))
     fitted, free = fitted[:, columns], free[columns].astype(np.float32)
     squares = (values[:, columns] - fitted) ** 2
-    used = np.isfinite(squares)
-    squares[~used] = 0
-    for _ in range(3):
+    finite = np.isfinite(squares)
+    squares[~finite] = 0
+    used = finite.astype(np.float32)  # as numbers, which NumPy multiplies faster
+    for last in (False, False, True):
         freedom = used @ free
         variance = np.einsum("ij,ij->i", squares, used) / np.maximum(freedom, 1e-9)
-        np.minimum(squares, _WILD**2 * variance[:, None], out=squares)
-        clear = used & (fitted > _CLEAR * np.sqrt(variance)[:, None])
-        used = np.where((clear @ free >= 2 * _LEAST_FREEDOM)[:, None], clear, used)
+        if not last:
+            np.minimum(squares, _WILD**2 * variance[:, None], out=squares)
+            clear = used * (fitted > _CLEAR * np.sqrt(variance)[:, None])
+            enough = clear @ free >= 2 * _LEAST_FREEDOM
+            used = np.where(enough[:, None], clear, used)
     return np.array([variance, freedom])
 
 

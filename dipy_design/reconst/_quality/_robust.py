@@ -6,18 +6,29 @@ import numpy as np
 _NORMAL_MAD = 1.4826
 
 
+def median(values: np.ndarray) -> float:
+    """``np.nanmedian`` of a short array, in a tenth of its time."""
+    ordered = np.sort(values[~np.isnan(values)])
+    count = len(ordered)
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else np.nan
+
+
 def scatter(residuals: np.ndarray) -> float:
     """The standard deviation of the bulk of `residuals` about 0, without NaN."""
-    residuals = residuals[~np.isnan(residuals)]
-    return _NORMAL_MAD * float(np.median(np.abs(residuals))) if residuals.size else 0.0
+    typical = float(median(np.abs(residuals)))
+    return 0.0 if np.isnan(typical) else _NORMAL_MAD * typical
 
 
 def column_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median (N,) of each column of (n, N) without its NaN, and its error."""
-    ordered = np.sort(np.ascontiguousarray(values.T), axis=1)  # NaN goes last
-    count = np.count_nonzero(~np.isnan(ordered), axis=1)
-    place = np.maximum(count - 1, 0)[:, None] * np.array([0.25, 0.5, 0.75])
-    sides = (np.floor(place).astype(int), np.ceil(place).astype(int))
-    low, median, high = np.mean([np.take_along_axis(ordered, k, 1) for k in sides], 0).T
+    ordered = np.array(values.T, order="C")
+    ordered.sort(axis=1)  # NaN goes last
+    count = np.full(len(ordered), len(values))
+    if np.isnan(ordered[:, -1]).any():
+        count -= np.isnan(ordered).sum(axis=1)
+    quarters = np.maximum(count - 1, 0) * np.array([[1], [2], [3]])
+    own = np.arange(len(ordered))
+    below, above = ordered[own, quarters // 4], ordered[own, (quarters + 3) // 4]
+    low, middle, high = (below + above) / 2
     # For normal values the error is 1.25 standard deviations over the root of n.
-    return median, _NORMAL_MAD / 2 * (high - low) * 1.25 / np.sqrt(np.maximum(count, 1))
+    return middle, _NORMAL_MAD / 2 * (high - low) * 1.25 / np.sqrt(np.maximum(count, 1))

@@ -12,7 +12,7 @@ from dipy_design.core._words import by_number, counted
 from dipy_design.reconst._quality._finding import Finding
 from dipy_design.reconst._quality._noise import voxel_variances
 from dipy_design.reconst._quality._reference import Reference
-from dipy_design.reconst._quality._robust import column_medians
+from dipy_design.reconst._quality._robust import column_medians, median
 
 #: A slice has dropped out if it has less than this share of its fitted signal, by
 #: this many standard errors.
@@ -57,7 +57,7 @@ def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
             break
         testable = (free > 1 - _MOST_LEVERAGE) & np.isfinite(ratios)
         # The noise is the same in all volumes, and few voxels can hide it by chance.
-        error = np.nanmedian(errors * typical)
+        error = median(errors * typical)
         errors = np.fmax(errors, error / typical)
         scores = np.where(testable, (ratios - 1) / np.fmax(errors, 1e-3), 0)
         # This is the ratio that a volume would have if it were not in the fit.

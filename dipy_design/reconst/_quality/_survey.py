@@ -25,16 +25,18 @@ class Survey:
     ) -> None:
         self.reference, self._voxels = Reference(scheme), voxels
         # In the order of the grid, so that no result depends on that of the memory.
-        members = np.flatnonzero(tissue)
-        members = members[np.argsort(voxels.index[members])]
-        self._slice_of, n_slices = np.zeros(len(voxels), dtype=int), 1
+        grid = np.full(voxels.mask.size, -1, dtype=np.int32)
+        grid[voxels.index[tissue]] = np.flatnonzero(tissue)
+        self._chosen = spread(grid[grid >= 0], _SCAN_VOXELS)
+        planes, self._slice_of_chosen = grid[None], np.zeros_like(self._chosen)
         if slice_axis is not None:
-            self._slice_of = np.unravel_index(voxels.index, voxels.shape)[slice_axis]
-            n_slices = voxels.shape[slice_axis]
-        own = self._slice_of[members]
-        size = max(_SLICE_VOXELS, _SCAN_VOXELS // len(np.unique(own)))
-        self._slices = [spread(members[own == k], size) for k in range(n_slices)]
-        self._chosen = spread(members, _SCAN_VOXELS)
+            planes = np.moveaxis(grid.reshape(voxels.shape), slice_axis, 0)
+            where = np.unravel_index(voxels.index[self._chosen], voxels.shape)
+            self._slice_of_chosen = where[slice_axis]
+        members = [plane[plane >= 0] for plane in planes]
+        filled = sum(len(own) > 0 for own in members)
+        size = max(_SLICE_VOXELS, _SCAN_VOXELS // filled)
+        self._slices = [spread(own, size) for own in members]
 
     def values(
         self, level: np.ndarray | float = 1.0, outliers: np.ndarray | None = None
@@ -45,7 +47,7 @@ class Survey:
         """
         values = self._read(self._chosen) / level
         if outliers is not None:
-            values[outliers[self._slice_of[self._chosen]]] = np.nan
+            values[outliers[self._slice_of_chosen]] = np.nan
         if (missing := np.isnan(values)).any():
             values[missing] = self.reference.predict(values)[missing]
             means = np.nanmean(self._read(self._chosen), axis=1, keepdims=True)
