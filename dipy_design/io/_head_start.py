@@ -1,61 +1,65 @@
-"""A command's image starts to be inflated before even NumPy is imported.
+"""A command's image has a thread that only inflates, from before NumPy is imported.
 
-Nothing is known of the file yet, so its bytes are only kept, for whoever reads it
-to go on from. This thread reports no fault: later reading meets it again, and names it.
+Inflating is the longest step that cannot be shared between cores.
 """
 
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
+from queue import Queue
 
-from dipy_design.io._gzip import Inflated
+from dipy_design.io._gzip import Blocks, inflate
 
-#: About what is inflated while the arguments are parsed and the mask is read.
-_MOST_BYTES = 2**26
-_started: list["_HeadStart"] = []
+#: About as many as are inflated while the arguments are parsed and the mask is read.
+_MOST_BLOCKS = 24
+_started: dict[Path, "_Inflating"] = {}
 
 
-class _HeadStart(threading.Thread):
+class _Inflating(threading.Thread):
     def __init__(self, path: Path) -> None:
         super().__init__(daemon=True)
-        self.path, self._stop_now = path, threading.Event()
-        self._stream: Inflated | None = Inflated(path.open("rb"))
+        self._path, self._cancelled = path, False
+        self._queue: Queue[bytes | Exception] = Queue(_MOST_BLOCKS)
 
     def run(self) -> None:
-        assert self._stream is not None
         try:
-            held = 0
-            while held < _MOST_BYTES and not self._stop_now.is_set():
-                held += self._stream.work_ahead()
-        except (EOFError, OSError, MemoryError):  # or the end of a small file
-            self._stream.close()
-            self._stream = None
+            with closing(inflate(self._path)) as blocks:
+                while not self._cancelled:
+                    self._queue.put(next(blocks))
+        except Exception as error:  # it counts only if the reader gets this far
+            self._queue.put(error)
 
-    def end(self) -> Inflated | None:
-        self._stop_now.set()
-        self.join()
-        return self._stream
+    def blocks(self) -> Blocks:
+        try:
+            while not isinstance(block := self._queue.get(), Exception):
+                yield block
+            raise block
+        finally:
+            self.cancel()
+
+    def cancel(self) -> None:
+        self._cancelled = True
+        while not self._queue.empty():  # which wakes the thread, if it waits for room
+            self._queue.get()
 
 
 @contextmanager
 def head_start(name: str) -> Iterator[None]:
-    """Inflate the beginning of the file of this `name` meanwhile, if there is one."""
-    with suppress(OSError):
-        if name.lower().endswith(".gz") and os.path.isfile(name):
-            _started.append(_HeadStart(Path(name).absolute()))
-            _started[-1].start()
+    """Start to inflate the file of this `name`, if there is one."""
+    path = Path(name).absolute()
+    if name.lower().endswith(".gz") and os.path.isfile(name):
+        _started[path] = _Inflating(path)
+        _started[path].start()
     try:
         yield
     finally:
-        while _started:
-            if stream := _started.pop().end():
-                stream.close()
+        if thread := _started.pop(path, None):
+            thread.cancel()
 
 
-def take(path: Path) -> Inflated | None:
-    """The stream of `path` from its first byte, if it has had a head start."""
-    if _started and _started[0].path == path:
-        return _started.pop().end()
-    return None
+def blocks_of(path: Path) -> Blocks:
+    """As `inflate`; the first to ask for a file that has had a head start gets that."""
+    thread = _started.pop(path, None)
+    return inflate(path) if thread is None else thread.blocks()

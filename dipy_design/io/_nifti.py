@@ -14,9 +14,9 @@ from typing import Any, BinaryIO
 import nibabel as nib
 import numpy as np
 
-from dipy_design.io import _head_start
 from dipy_design.io._files import PathLike, as_path, reading, refusal
 from dipy_design.io._gzip import Inflated
+from dipy_design.io._head_start import blocks_of
 
 #: An ordinary volume is read in one piece.
 _BLOCK_BYTES = 2**22
@@ -176,10 +176,9 @@ class Nifti:
             row[first:last] = part
 
     def _open(self) -> BinaryIO | Inflated:
-        path = self.data_path
         if self.compressed:
-            return _head_start.take(path) or Inflated(path.open("rb"))
-        return path.open("rb")
+            return Inflated(blocks_of(self.data_path))
+        return open(self.data_path, "rb")
 
     @contextmanager
     def _stream(self) -> Iterator[BinaryIO | Inflated]:
