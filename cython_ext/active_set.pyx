@@ -111,11 +111,24 @@ cdef inline Py_ssize_t scan(const Rows* rows, const double* x) noexcept nogil:
 cdef inline double slack(
     const Rows* rows, Py_ssize_t row, const double* x
 ) noexcept nogil:
+    cdef const double* values = rows.values + row * rows.n_params
     cdef double total = -(<const double*> rows.bounds)[row]
-    cdef Py_ssize_t j
-    for j in range(rows.n_params):
-        total += rows.values[row * rows.n_params + j] * x[j]
+    cdef Py_ssize_t j, whole = rows.n_params // LANES
+    for j in range(whole * LANES, rows.n_params):
+        total += values[j] * x[j]
+    if whole:
+        total += inner(<const vec*> values, <const vec*> x, whole)
     return total
+
+
+cdef inline Py_ssize_t any_violated(
+    const Rows* rows, const double* x, Py_ssize_t hint, Py_ssize_t* n_scans
+) noexcept nogil:
+    """The `hint` if that is violated, which spares a `scan`."""
+    if 0 <= hint < rows.count and slack(rows, hint, x) < -TOLERANCE:
+        return hint
+    n_scans[0] += 1
+    return scan(rows, x)
 
 
 cdef inline double orthogonalise(State* s, double* overlap) noexcept nogil:
@@ -216,14 +229,21 @@ cdef bint enforce(
     return True
 
 
-cdef bint project(State* s, const Rows* rows, int* hints) noexcept nogil:
-    """Solve one voxel. `hints` lists likely constraints, and receives the active."""
+cdef bint project(
+    State* s, const Rows* rows, Py_ssize_t first, int* hints
+) noexcept nogil:
+    """Solve one voxel, starting with the `first` constraint, which it violates.
+
+    `hints` lists other likely ones, and receives the active.
+    """
     cdef const double* x = <double*> s.x
     cdef Py_ssize_t i, row
     cdef double gap
     s.n_active = 0
     for i in range(s.width):
         s.x[i], s.shift[i] = s.start[i], splat(0)
+    if not enforce(s, rows, first, -slack(rows, first, x)):
+        return False
     for i in range(s.n):
         if not 0 <= hints[i] < rows.count:
             break
@@ -288,6 +308,7 @@ cdef class Projector:
         cdef vec inverse[MAX_PACKED]
         cdef vec good
         cdef Py_ssize_t queue[LANES]
+        cdef Py_ssize_t violated[LANES]
         cdef Py_ssize_t n = rows.n_params, count = theta.shape[0], following = 0
         cdef Py_ssize_t width = (n + LANES - 1) // LANES, filled, voxel, i, j, l
         cdef double value
@@ -299,7 +320,7 @@ cdef class Projector:
         ):
             raise ValueError("the arrays do not agree in shape")
         buffer = np.zeros(((3 * n + 4) * width + rows.n_groups * GROUP) * LANES + 8)
-        s.n_scans, s.n_additions = count, 0
+        s.n_scans, s.n_additions = 0, 0
         s.n, s.width, s.by_column = n, width, aligned(buffer)
         s.by_row, s.basis = s.by_column + n * width, s.by_column + 2 * n * width
         s.start = s.basis + n * width
@@ -315,7 +336,10 @@ cdef class Projector:
                 while following < count and filled < LANES:
                     if pending[following]:
                         take_bounds(&rows, bounds, following)
-                        if scan(&rows, &theta[following, 0]) < 0:
+                        violated[filled] = any_violated(
+                            &rows, &theta[following, 0], hints[following, 0], &s.n_scans
+                        )
+                        if violated[filled] < 0:
                             pending[following] = 0
                         else:
                             queue[filled] = following
@@ -338,7 +362,9 @@ cdef class Projector:
                             value = (<double*> inverse)[(packed(i) + j) * LANES + l]
                             (<double*> (s.by_row + i * width))[j] = value
                             (<double*> (s.by_column + j * width))[i] = value
-                    if lane(good, l) and project(&s, &rows, &hints[voxel, 0]):
+                    if lane(good, l) and project(
+                        &s, &rows, violated[l], &hints[voxel, 0]
+                    ):
                         pending[voxel] = 0
                         for i in range(n):
                             theta[voxel, i] = (<double*> s.x)[i]
