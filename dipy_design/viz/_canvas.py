@@ -23,6 +23,8 @@ FONT = 9
 #: Inches that one line of a legend takes.
 LEGEND_LINE = 0.18
 _TILE_DPI = 168
+#: A PNG, and its width in inches.
+Tile = tuple[bytes, float]
 
 
 def panels(
@@ -55,8 +57,8 @@ def panels(
     return figure, [figure.add_subplot(grid[k]) for k in range(count)]
 
 
-def tiles(figure: Figure) -> list[tuple[bytes, float]]:
-    """Each cell of a figure from `panels`, as a PNG with its width in inches."""
+def tiles(figure: Figure) -> list[Tile]:
+    """Each cell of a figure from `panels`."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.image import imsave
 

@@ -1,12 +1,14 @@
 """The page of a fit: its warnings, its maps and the quality of its scan."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status, count_flags
 from dipy_design.core._words import by_number, counted
+from dipy_design.viz._canvas import Tile, tiles
 from dipy_design.viz._closing import closing
 from dipy_design.viz._html import (
     Html,
@@ -15,6 +17,7 @@ from dipy_design.viz._html import (
     join,
     page,
     picture,
+    picture_of,
     png,
     section,
     table,
@@ -43,9 +46,17 @@ _MENDED = Status.SAMPLES_LEFT_OUT | Status.REPAIRED
 _MOST_LISTED = 40
 
 
+class DrawnScan(NamedTuple):
+    """The parts of the page that show the scan alone, and need not wait for the fit."""
+
+    sections: Html
+    #: The maps of the noise level and of the outliers, if there are any.
+    noise: list[Tile]
+
+
 def fit_report(
     quality: Quality,
-    scan: str,
+    scan: DrawnScan,
     maps: bytes,
     status: np.ndarray,
     mask: np.ndarray,
@@ -57,7 +68,7 @@ def fit_report(
     cites: Iterable[str],
     on_bound: Mapping[str, float],
 ) -> str:
-    """The page for one subject, with its `scan_sections` and the PNG of its `maps`.
+    """The page for one subject, with the PNG of its `maps`.
 
     `on_bound` has the share of the mask that lies on each bound of the kurtosis.
     """
@@ -88,16 +99,27 @@ def fit_report(
         section(
             "Maps", png(maps, "One slice of each of the main maps"), _bounds(on_bound)
         ),
-        scan,
-        section("Noise and flags", _voxels(quality, status, mask, affine)),
+        scan.sections,
+        section("Noise and flags", _voxels(quality, scan.noise, status, mask, affine)),
         closing(options, cites),
     )
 
 
-def scan_sections(quality: Quality) -> Html:
-    """The part of the page that shows the scan alone."""
-    return join(
-        section("Signal", _signal(quality)), section("Residuals", _residuals(quality))
+def draw_scan(quality: Quality, mask: np.ndarray, affine: np.ndarray) -> DrawnScan:
+    maps = {
+        name: image
+        for name, image in (
+            ("noise level", quality.check.sigma),
+            ("samples left out", quality.n_outliers),
+        )
+        if image is not None and image.any()
+    }
+    return DrawnScan(
+        join(
+            section("Signal", _signal(quality)),
+            section("Residuals", _residuals(quality)),
+        ),
+        tiles(plot_maps(maps, mask, affine=affine)) if maps else [],
     )
 
 
@@ -156,20 +178,22 @@ def _residuals(quality: Quality) -> Html:
 
 
 def _voxels(
-    quality: Quality, status: np.ndarray, mask: np.ndarray, affine: np.ndarray
+    quality: Quality,
+    cells: list[Tile],
+    status: np.ndarray,
+    mask: np.ndarray,
+    affine: np.ndarray,
 ) -> Html:
     sigma, counts = quality.check.sigma, count_flags(status)
-    maps = {"noise level": sigma} if sigma.any() else {}
     caption = "The noise level comes from the residuals of the weighted volumes"
     caption += (
         f"; its median is {number(np.median(sigma[mask]))}."
-        if maps
+        if sigma.any()
         else ", and there are too few."
     )
-    if quality.n_outliers is not None and quality.n_outliers.any():
-        maps["samples left out"] = quality.n_outliers
     if (flagged := status & ~np.uint16(_MENDED) > 0).any():
-        maps["flagged"] = flagged.astype(np.uint8)
+        figure = plot_maps({"flagged": flagged.astype(np.uint8)}, mask, affine=affine)
+        cells = cells + tiles(figure)
     rows = [
         [
             str(flag.name),
@@ -182,8 +206,6 @@ def _voxels(
     ]
     flags = table(["Flag", "In status.nii.gz", "Voxels", "Meaning"], rows, "text")
     return join(
-        picture(plot_maps(maps, mask, affine=affine), "Noise and flags", caption)
-        if maps
-        else aside(caption),
+        picture_of(cells, "Noise and flags", caption) if cells else aside(caption),
         flags if rows else tag("p", "No voxel is flagged."),
     )

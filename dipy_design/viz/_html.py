@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from markupsafe import Markup
 
 from dipy_design import __version__
-from dipy_design.viz._canvas import tiles
+from dipy_design.viz._canvas import Tile, tiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,12 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") ->
 
 def picture(figure: Figure, alt: str, caption: str) -> Html:
     """A figure's panels, as images that wrap on a narrow screen."""
-    panels = [(b64encode(png).decode(), inches) for png, inches in tiles(figure)]
+    return picture_of(tiles(figure), alt, caption)
+
+
+def picture_of(cells: Iterable[Tile], alt: str, caption: str) -> Html:
+    """`picture`, for the `tiles` of any figures."""
+    panels = [(b64encode(png).decode(), inches) for png, inches in cells]
     return _macros().picture(panels, alt, caption)
 
 

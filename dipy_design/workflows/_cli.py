@@ -97,8 +97,8 @@ def _command(flow_name: str) -> Callable[[], int]:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # A kernel's thread must not wait long for one that imports or draws.
         sys.setswitchinterval(2e-4)
-        # Imports make a million objects, and none of them is garbage.
-        gc.set_threshold(200_000, 50, 100)
+        # Imports make nearly this many objects, and none of them is garbage.
+        gc.set_threshold(500_000, 50, 100)
         # Having freed a block this large, glibc reuses smaller ones, where it would
         # get fresh pages for each of a chunk's arrays.
         bytes(31 * 2**20)

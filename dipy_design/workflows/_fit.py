@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -15,13 +16,13 @@ import numpy as np
 from dipy_design import reconst
 from dipy_design.core._checks import choice
 from dipy_design.core._status import count_flags
+from dipy_design.core._threads import serial_blas
 from dipy_design.io._files import naming
 from dipy_design.io._grad_dev import load_grad_dev
 from dipy_design.io._images import Scan, load_series, unnamed_files
 from dipy_design.io._nifti import other_half
 from dipy_design.io._outputs import REPORT, write_report
 from dipy_design.reconst._nonlinearity import as_grad_dev
-from dipy_design.viz._canvas import panels
 from dipy_design.workflows import _rerun as rerun
 from dipy_design.workflows._cluster import on_cluster
 from dipy_design.workflows._fit_options import FitOptions, Series
@@ -84,8 +85,11 @@ class FitFlow(Flow, Generic[_Options]):
         """Import what the run will need, while there is nothing else to do."""
         for name in (self.model_name, "check_scan"):
             getattr(reconst, name)
+        with serial_blas():  # whose first call looks through every loaded library
+            pass
         if not options.no_report:
-            panels(1, 1, (1, 1), (0, 0, 0, 0))[0].canvas.draw()  # loads fonts too
+            for name in ("figure", "backends.backend_agg"):
+                import_module(f"matplotlib.{name}")
 
     def _run_subjects(self, options: _Options) -> list[Path]:
         """Fit every subject; return their folders, or raise if any failed."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dipy_design.viz._fit_report import Quality, fit_report, scan_sections
+from dipy_design.viz._fit_report import DrawnScan, Quality, draw_scan, fit_report
 from dipy_design.viz._maps import plot_maps
 from dipy_design.workflows._flow import write_page
 from dipy_design.workflows._naming import Place
@@ -27,11 +27,13 @@ class FitPage:
             checked.levelled,
             checked.images.get("n_outliers"),
         )
-        self._sections = ""
+        self._drawn: DrawnScan | None = None
 
-    def draw_scan(self) -> None:
+    def draw_scan(self) -> DrawnScan:
         """Draw what does not wait for the fit."""
-        self._sections = self._sections or scan_sections(self._quality)
+        if self._drawn is None:
+            self._drawn = draw_scan(self._quality, self._scan.mask, self._scan.affine)
+        return self._drawn
 
     def write(
         self, place: Place, images: Mapping[str, np.ndarray], results: Mapping[str, Any]
@@ -40,10 +42,9 @@ class FitPage:
         shown = {stem: images[stem] for stem in self._pictured if stem in images}
         figure = plot_maps(shown or {"status": status}, scan.mask, affine=scan.affine)
         figure.savefig(place("maps.png"), pil_kwargs={"compress_level": 3})
-        self.draw_scan()
         text = fit_report(
             self._quality,
-            self._sections,
+            self.draw_scan(),
             place("maps.png").read_bytes(),
             status,
             scan.mask,
