@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from numbers import Integral
+from threading import Event
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -55,6 +56,16 @@ def thread_pool(num_threads: int | None) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def _one_held_back(pool: ThreadPoolExecutor) -> Iterator[None]:
+    free = Event()
+    try:
+        pool.submit(free.wait)
+        yield
+    finally:
+        free.set()
+
+
 def map_chunks(
     work: Callable[[slice], T],
     count: int,
@@ -65,7 +76,8 @@ def map_chunks(
 ) -> list[T]:
     """Call `work` on each chunk of `count` items; return the results in order.
 
-    The calling thread, which would only wait, runs `meanwhile` first.
+    The calling thread, which would only wait, runs `meanwhile` first. For that time
+    it counts as one of the threads.
     """
     parts, meanwhile = chunks(count, size), meanwhile or (lambda: None)
     if len(parts) <= 1:
@@ -73,9 +85,13 @@ def map_chunks(
         return [work(part) for part in parts]
     results = []
     with thread_pool(num_threads) as pool, progress_bar(count, label) as bar:
-        each = map if thread_count(num_threads) == 1 else pool.map
-        pending = each(work, parts)
-        meanwhile()
+        if thread_count(num_threads) == 1:
+            meanwhile()
+            pending: Iterator[T] = map(work, parts)
+        else:
+            with _one_held_back(pool):
+                pending = pool.map(work, parts)
+                meanwhile()
         for part, result in zip(parts, pending, strict=True):
             results.append(result)
             bar.update(part.stop - part.start)
