@@ -5,12 +5,10 @@ from pathlib import Path
 
 from isal import igzip_lib, isal_zlib
 
-#: Large, since after each block a thread must wait for the GIL.
-_BLOCK_BYTES = 2**21
 Blocks = Generator[bytes, None, None]
 
 
-def inflate(path: Path) -> Blocks:
+def inflate(path: Path, block_bytes: int = 2**19) -> Blocks:
     """The bytes in a gzip file, with an empty block after each checksum that is right.
 
     Damage raises an EOFError, and so does reading past the end. ``isal.igzip.open``
@@ -22,11 +20,11 @@ def inflate(path: Path) -> Blocks:
             member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
             while not member.eof:
                 if member.needs_input and not packed:
-                    packed = file.read(_BLOCK_BYTES)
+                    packed = file.read(block_bytes // 2)
                     if not packed:
                         raise EOFError
                 try:
-                    block, packed = member.decompress(packed, 2 * _BLOCK_BYTES), b""
+                    block, packed = member.decompress(packed, block_bytes), b""
                 except (OSError, igzip_lib.IsalError):  # type: ignore[misc]
                     raise EOFError from None
                 if block:

@@ -12,6 +12,8 @@ from queue import Queue
 
 from dipy_design.io._gzip import Blocks, inflate
 
+#: Large, since after each block the thread must wait for the GIL.
+_BLOCK_BYTES = 2**22
 #: About as many as are inflated while the arguments are parsed and the mask is read.
 _MOST_BLOCKS = 24
 _started: dict[Path, "_Inflating"] = {}
@@ -25,7 +27,7 @@ class _Inflating(threading.Thread):
 
     def run(self) -> None:
         try:
-            with closing(inflate(self._path)) as blocks:
+            with closing(inflate(self._path, _BLOCK_BYTES)) as blocks:
                 while not self._cancelled:
                     self._queue.put(next(blocks))
         except Exception as error:  # it counts only if the reader gets this far

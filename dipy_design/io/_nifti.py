@@ -18,8 +18,7 @@ from dipy_design.io._files import PathLike, as_path, reading, refusal
 from dipy_design.io._gzip import Inflated
 from dipy_design.io._head_start import blocks_of
 
-#: An ordinary volume is read in one piece.
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**19
 #: No deflate stream unpacks to more than this many times its size.
 _MOST_DEFLATION = 1032
 _CUT_SHORT = "is cut short or damaged; copy or convert it again"
@@ -143,11 +142,15 @@ class Nifti:
             pass
 
     def fill(
-        self, values: np.ndarray, keep: np.ndarray, mask: np.ndarray | None
+        self,
+        values: np.ndarray,
+        keep: np.ndarray,
+        mask: np.ndarray | None,
+        n_blocks: int = 1,
     ) -> Iterator[None]:
-        """`read_into`, with a pause after each volume."""
+        """`read_into`, `n_blocks` at a time, with a pause after each volume."""
         size, targets = math.prod(self.grid), iter(values)
-        step = _BLOCK_BYTES // self.stored.itemsize
+        step = n_blocks * _BLOCK_BYTES // self.stored.itemsize
         inside = None if mask is None else np.flatnonzero(mask.T)
         with self._stream() as stream:
             for wanted in keep:

@@ -1,4 +1,4 @@
-"""A command's image is inflated in a thread, while Python is still importing DIPY.
+"""A command's image is read in a thread, while Python is still importing DIPY.
 
 The two take about as long, and nothing here needs more than NumPy and nibabel. This
 thread reports no fault: the ordinary reading then meets it again, and names it.
@@ -16,6 +16,8 @@ from dipy_design.io._files import PathLike
 from dipy_design.io._grids import read_mask
 from dipy_design.io._nifti import Nifti
 
+#: Each piece costs the imports a few turns at the GIL, so the pieces are large.
+_N_BLOCKS = 8
 _started: list["_Reading"] = []
 
 
@@ -30,7 +32,7 @@ class _Reading(threading.Thread):
         with suppress(ValueError, OSError, MemoryError):
             values = self.image.room_for(self.mask, self.image.n_volumes)
             everything = np.ones(len(values), dtype=bool)
-            for _ in self.image.fill(values, everything, self.mask):
+            for _ in self.image.fill(values, everything, self.mask, _N_BLOCKS):
                 if self.cancelled.is_set():
                     return
             self.values = values

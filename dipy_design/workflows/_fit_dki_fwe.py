@@ -215,8 +215,8 @@ def _maps(model: Any, options: DkiFweOptions) -> dict[str, Map]:
         return lambda fit: fit.std[name]
 
     maps = {
-        name: Map(stem, of_tissue(values))
-        for name, (stem, values) in (KURTOSIS_MAPS | MORE_KURTOSIS_MAPS).items()
+        name: Map(one.stem, of_tissue(one.values))
+        for name, one in (KURTOSIS_MAPS | MORE_KURTOSIS_MAPS).items()
     }
     maps["s0"] = KURTOSIS_MAPS["s0"]
     maps["sigma"] = Map("sigma", attrgetter("sigma"))

@@ -1,3 +1,4 @@
+import threading
 import time
 
 import numpy as np
@@ -27,6 +28,23 @@ def test_bad_thread_counts_are_refused(bad):
 def test_chunks_are_the_same_and_in_order_at_any_thread_count(num_threads):
     parts = map_chunks(lambda part: (part.start, part.stop), 10, 4, num_threads)
     assert parts == [(0, 4), (4, 8), (8, 10)]
+
+
+def test_the_caller_counts_as_a_thread_while_it_works():
+    begun, both = [], threading.Barrier(2, timeout=10)
+
+    def work(part):
+        begun.append(part.start)
+        both.wait()  # which needs the second thread in the end
+
+    def meanwhile():
+        time.sleep(0.1)
+        assert len(begun) <= 1
+
+    map_chunks(work, 4, 1, 2, meanwhile=meanwhile)
+    assert sorted(begun) == [0, 1, 2, 3]
+    with pytest.raises(ZeroDivisionError):  # and its error leaves no thread waiting
+        map_chunks(str, 4, 1, 2, meanwhile=lambda: 1 / 0)
 
 
 def test_an_interrupt_drops_the_queue():
