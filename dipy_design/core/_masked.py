@@ -1,5 +1,6 @@
 """An image of which only the voxels in a mask are held."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Masked:
-    """Stands for an image (X, Y, Z, N) as the data of a fit inside `mask` (X, Y, Z).
+    """Stands for an image (X, Y, Z, N) inside `mask` (X, Y, Z): a scan, or a map.
 
     `values` (N, n) lists the mask's voxels in the order of a NIfTI file.
     """
@@ -22,6 +23,14 @@ class Masked:
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        """Each volume (Z, Y, X), with 0 outside the mask; the next overwrites it."""
+        volume = np.zeros(self.mask.T.shape, self.dtype)
+        inside = np.flatnonzero(self.mask.T)
+        for row in self.values:
+            volume.reshape(-1)[inside] = row
+            yield volume
 
     def columns(self, mask: np.ndarray) -> np.ndarray:
         """The column of `values` for each voxel of `mask`, in the file's order."""

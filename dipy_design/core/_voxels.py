@@ -88,6 +88,11 @@ class Voxels:
         return len(self.index)
 
     @property
+    def in_file_order(self) -> bool:
+        """Whether the voxels are listed as a `Masked` lists them."""
+        return self._rows is not None and bool(np.all(np.diff(self._source) > 0))
+
+    @property
     def has_weights(self) -> bool:
         """Whether any weight is other than 0 or 1."""
         return self._weights is not None and not _is_binary(self._weights)

@@ -263,17 +263,18 @@ def load_like(path: PathLike, scan: Scan) -> np.ndarray:
     return read_onto(Nifti.open(path), scan.data.shape[:3], scan.affine)
 
 
-def save_map(path: PathLike, array: ArrayLike, scan: Scan) -> None:
+def save_map(path: PathLike, array: ArrayLike | Masked, scan: Scan) -> None:
     """Write a map (X, Y, Z, ...) of 3 to 5 axes with the geometry of the scan.
 
     Floats become float32, with 0 for NaN and infinity, and booleans uint8;
     integers keep their type. Threads may write different files at the same time.
     """
-    path, values = as_path("a map", path), np.asarray(array)
+    path = as_path("a map", path)
+    values = array if isinstance(array, Masked) else np.asarray(array)
     if not path.name.lower().endswith((".nii", ".nii.gz")):
         raise refusal(path, "is not a NIfTI name; end it in .nii or .nii.gz")
     grid = scan.data.shape[:3]
-    if values.shape[:3] != grid or values.ndim > 5 or not values.size:
+    if values.shape[:3] != grid or len(values.shape) > 5 or 0 in values.shape:
         raise refusal(
             path,
             f"the map has shape {values.shape}; give the scan's {grid}, and at most "
@@ -302,16 +303,19 @@ def _map_header(shape: tuple[int, ...], dtype: np.dtype, scan: Scan) -> bytes:
 
 
 def _blocks(
-    header: bytes, values: np.ndarray, dtype: np.dtype
+    header: bytes, values: np.ndarray | Masked, dtype: np.dtype
 ) -> Iterator[bytes | memoryview]:
     """The content of a file: the header, then one volume after another."""
     yield header
-    reverse = values.T
-    for index in np.ndindex(reverse.shape[:-3]):
+    if isinstance(values, Masked):
+        volumes: Iterator[np.ndarray] = values.volumes()
+    else:
+        volumes = (values.T[index] for index in np.ndindex(values.T.shape[:-3]))
+    for stored in volumes:
         with np.errstate(over="ignore", invalid="ignore"):
             # Gathering in the order of the memory, and transposing the much
             # smaller result, spares the cache.
-            volume = np.ascontiguousarray(reverse[index].astype(dtype, order="K"))
+            volume = np.ascontiguousarray(stored.astype(dtype, order="K"))
         if dtype.kind == "f":
             volume[~np.isfinite(volume)] = 0
         yield volume.data.cast("B")

@@ -1,13 +1,15 @@
 """From a model or a fit to the files of its maps."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dipy_design.core._masked import Masked
 from dipy_design.core._status import Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
@@ -61,7 +63,8 @@ class Fitted(NamedTuple):
 class Computed(NamedTuple):
     """What to write: images by their files' stems, exports, and figures."""
 
-    images: dict[str, np.ndarray]
+    #: Arrays, but for the tensors that are only written, which are `Masked`.
+    images: dict[str, Any]
     exports: list[Callable[[Place], None]]
     results: dict[str, Any]
 
@@ -108,7 +111,7 @@ def compute_maps(
     needed = {one.stem: one for one in (*fitted.reviewed, *exported)}
     maps += [one for stem, one in needed.items() if stem not in stems]
     fitted.model._measures_noise = any(one.needs_noise for one in maps)
-    images = _whole(fitted, [*maps, _STATUS], checked, threads, meanwhile)
+    images = _images(fitted, [*maps, _STATUS], needed, checked, threads, meanwhile)
     warn_of_failures(images["status"], int(checked.scan.mask.sum()))
     images["status"] |= checked.status
     more = fitted.review(images, checked) if fitted.review else {}
@@ -120,15 +123,18 @@ def compute_maps(
     )
 
 
-def _whole(
+def _images(
     fitted: Fitted,
     maps: Sequence[Map],
+    needed: Container[str],
     checked: Checked,
     threads: int | None,
     meanwhile: Callable[[], object] | None,
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
+    """The `maps` by stem; a tensor is `Masked`, unless it is `needed` whole."""
     scan, shape = checked.scan, checked.scan.mask.shape
     voxels = Voxels(checked.data, scan.mask, len(scan.volumes), weights=checked.weights)
+    assert voxels.in_file_order
 
     def values(part: slice) -> Iterator[np.ndarray]:
         if fitted.fit is None:
@@ -143,25 +149,29 @@ def _whole(
         with np.errstate(all="ignore"):
             yield from [np.asarray(map.values(some)).T for map in maps]
 
+    def room(stem: str, first: np.ndarray) -> np.ndarray | Masked:
+        dtype = first.dtype if first.dtype.kind in "ub" else "f4"
+        if first.ndim == 2 and dtype == "f4" and stem not in needed:
+            return Masked(np.zeros((len(first), len(voxels)), dtype), scan.mask)
+        return np.zeros(shape + first.T.shape[1:], dtype, "F")
+
     def work(part: slice) -> None:
         where = np.unravel_index(voxels.index[part], shape)
         index = np.ravel_multi_index(where, shape, order="F")
         for image, found in zip(images, values(part), strict=True):
-            rows = image.T.reshape(-1, scan.mask.size)
             with np.errstate(over="ignore"):
-                columns = found.astype(image.dtype, order="C").reshape(len(rows), -1)
-            for row, column in zip(rows, columns, strict=True):
-                row[index] = column
+                found = found.astype(image.dtype, order="C").reshape(-1, len(index))
+            if isinstance(image, Masked):
+                image.values[:, part] = found
+                continue
+            for row, own in zip(image.T.reshape(len(found), -1), found, strict=True):
+                row[index] = own
 
     with serial_blas(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* could not be fitted")
         images = [
-            np.zeros(
-                shape + one.T.shape[1:],
-                one.dtype if one.dtype.kind in "ub" else "f4",
-                "F",
-            )
-            for one in values(slice(1))
+            room(one.stem, first)
+            for one, first in zip(maps, values(slice(1)), strict=True)
         ]
         map_chunks(work, len(voxels), _CHUNK, threads, "fitting and mapping", meanwhile)
     return {one.stem: image for one, image in zip(maps, images, strict=True)}
@@ -189,6 +199,6 @@ def write_maps(
     jobs = [partial(export, place) for export in computed.exports]
     jobs += [
         partial(save_map, place(f"{stem}.nii.gz"), images[stem], scan)
-        for stem in sorted(images, key=lambda stem: -images[stem].size)
+        for stem in sorted(images, key=lambda stem: -math.prod(images[stem].shape))
     ]
     map_chunks(lambda part: jobs[part.start](), len(jobs), 1, threads, None, meanwhile)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from dipy_design.core._masked import Masked
 from dipy_design.core._voxels import Voxels
 from dipy_design.io import _images, _nifti, _read_ahead
 from dipy_design.io._images import expand, load_like, load_scan, load_series, save_map
@@ -223,6 +224,15 @@ def test_only_the_masks_voxels_are_held(tmp_path, table, monkeypatch, ahead, slo
     assert_array_equal(ours.values(slice(None)), whole.data[LABELS == 2])
     with pytest.raises(ValueError, match="beyond the voxels that were read"):
         Voxels(part.data, None, 7)
+
+
+def test_a_masked_map_is_saved_as_its_whole_image(tmp_path, scan):
+    mask = LABELS > 0
+    whole = np.where(mask[..., None], DATA / 7, 0).astype(np.float32)
+    whole[(*np.argwhere(mask)[3], 2)] = np.nan
+    save_map(tmp_path / "a.nii.gz", whole, scan)
+    save_map(tmp_path / "b.nii.gz", Masked(whole.T[:, mask.T], mask), scan)
+    assert (tmp_path / "a.nii.gz").read_bytes() == (tmp_path / "b.nii.gz").read_bytes()
 
 
 def _only_for_3d_images(image, mask, n_volumes):
