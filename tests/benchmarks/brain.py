@@ -50,7 +50,7 @@ def mrtrix(n):
             ]
 
         # Taking turns, every command meets the machine's quiet moments.
-        one, two = np.min([[everyone(1), everyone(2)] for _ in range(3)], axis=0)
+        one, two = np.min([[everyone(1), everyone(2)] for _ in range(5)], axis=0)
         ours = read_map(outs[0], "dti_tensors")[mask][:, [0, 3, 5]].sum(axis=1)
         theirs = read_map(folder, "dt")[mask][:, :3].sum(axis=1)
         # The two treat a sample near 0, and a negative eigenvalue, differently.

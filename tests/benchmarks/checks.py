@@ -10,39 +10,47 @@ import numpy as np
 from dipy_design.reconst import check_scan
 from tests.scans import save_scan
 
-from .timing import run, whole_brain
+from .brain import fit
+from .timing import whole_brain
 
 
-def _seconds(gtab, data, mask):
-    """The best of three times for the checks and for the fit; the peak memory."""
-    with tempfile.TemporaryDirectory() as name:
-        scan, out, found = save_scan(Path(name), data, gtab, mask), Path(name, "o"), []
-        for _ in range(3):
-            options = "--num_threads", 2, "--force", "--log_level", "error"
-            _, peak = run("dipy_fit_dki_ais", *scan, "--out_dir", out, *options)
-            report = json.loads((out / "report.json").read_text())
-            found.append((report["check_seconds"], report["fit_seconds"], peak))
-    return np.min(found, axis=0)
+def _seconds(scan):
+    """The time of the checks and of the fit, and the peak memory."""
+    out = Path(scan[0]).with_name("out")
+    _, peak = fit("dipy_fit_dki_ais", scan, out)
+    report = json.loads((out / "report.json").read_text())
+    return report["check_seconds"], report["fit_seconds"], peak
+
+
+def _own_peak(data, gtab, mask):
+    tracemalloc.start()
+    check_scan(data, gtab, mask, num_threads=2)
+    peak = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    return peak
 
 
 def checks(n):
-    gtab, data, mask = whole_brain(n)
-    rng, plain = np.random.default_rng(0), None
-    for name in ("Sound", "A dropout in 5% of the volumes"):
-        if plain:
-            for volume in rng.choice(np.flatnonzero(gtab.bvals > 50), 5, replace=False):
-                slices = rng.choice(np.flatnonzero(mask.any(axis=(0, 1))), 2)
-                data[:, :, slices, volume] *= rng.uniform(0.1, 0.6)
-        checking, fitting, peak = _seconds(gtab, data, mask)
-        plain = plain or fitting
-        tracemalloc.start()
-        check_scan(data, gtab, mask, num_threads=2)
-        own = tracemalloc.get_traced_memory()[1] / 2**20
-        tracemalloc.stop()
+    gtab, sound, mask = whole_brain(n)
+    rng, spoilt = np.random.default_rng(0), sound.copy()
+    for volume in rng.choice(np.flatnonzero(gtab.bvals > 50), 5, replace=False):
+        slices = rng.choice(np.flatnonzero(mask.any(axis=(0, 1))), 2)
+        spoilt[:, :, slices, volume] *= rng.uniform(0.1, 0.6)
+    images = {"Sound": sound, "A dropout in 5% of the volumes": spoilt}
+    with tempfile.TemporaryDirectory() as folder:
+        scans = [
+            save_scan(Path(folder, str(k)), data, gtab, mask)
+            for k, data in enumerate(images.values())
+        ]
+        # Taking turns, both meet the machine's quiet moments.
+        best = np.min([[*map(_seconds, scans)] for _ in range(5)], axis=0)
+    for (name, data), (checking, fitting, peak) in zip(
+        images.items(), best, strict=True
+    ):
         yield (
             f"| {name} | {checking:.2f} | {fitting:.2f} | "
-            f"{(checking + fitting) / plain - 1:.0%} | {data.nbytes / 2**20:.0f} | "
-            f"{own:.0f} | {peak:.0f} |"
+            f"{(checking + fitting) / best[0, 1] - 1:.0%} | "
+            f"{data.nbytes / 2**20:.0f} | {_own_peak(data, gtab, mask):.0f} | {peak:.0f} |"
         )
 
 

@@ -133,11 +133,17 @@ def trajectory(n):
 def free_water(n):
     gtab, voxels = voxels_of("brain_block")
     many, few = tiled(voxels, n // 10), sample(voxels, max(n // 400, 10))
-    theirs = timed(lambda: fwdti.FreeWaterTensorModel(gtab).fit(few), len(few), 2)[1]
+    peer = partial(fwdti.FreeWaterTensorModel(gtab).fit, few)
     _, data, tissue = simulated("dki_fwe", 500, snr=36, gtab=gtab)
-    for method in ("MAP", "BSP"):
-        model = DkiFweModel(gtab, method, num_threads=2)
-        ours = on_threads(model, partial(model.fit, many), len(many), 1)
+    models = {name: DkiFweModel(gtab, name, num_threads=2) for name in ("MAP", "BSP")}
+    # Taking turns, each has as many chances to meet the machine's quiet moments.
+    peers, own = [], {name: [] for name in models}
+    for _ in range(3):
+        peers.append(timed(peer, len(few), 1)[1])
+        for name, model in models.items():
+            own[name].append(on_threads(model, partial(model.fit, many), len(many), 1))
+    for method, model in models.items():
+        ours, theirs = tuple(np.min(own[method], axis=0)), min(peers)
         error = rmse(model.fit(data).f, tissue.metric("f"))
         yield Row(
             method,
