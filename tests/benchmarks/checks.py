@@ -50,7 +50,8 @@ def checks(n):
         yield (
             f"| {name} | {checking:.2f} | {fitting:.2f} | "
             f"{(checking + fitting) / best[0, 1] - 1:.0%} | "
-            f"{data.nbytes / 2**20:.0f} | {_own_peak(data, gtab, mask):.0f} | {peak:.0f} |"
+            f"{data.nbytes / 2**20:.0f} | {_own_peak(data, gtab, mask):.0f} | "
+            f"{peak:.0f} |"
         )
 
 
