@@ -3,8 +3,10 @@
 import enum
 import importlib
 import inspect
+import json
 
-PACKAGES = ("core", "design", "io", "reconst", "sims", "viz", "workflows")
+import dipy_design
+from dipy_design.workflows import _arguments
 
 
 def parameters(function):
@@ -31,16 +33,36 @@ def _members(cls):
     }
 
 
+def public_objects():
+    """Each public class and function, by its package and name."""
+    modules = {
+        package: importlib.import_module(f"dipy_design.{package}")
+        for package in dipy_design._SUBPACKAGES
+    }
+    return {
+        f"{package}.{name}": getattr(module, name)
+        for package, module in modules.items()
+        for name in module.__all__
+    }
+
+
 def describe():
     """Each public name: a callable's parameters, a flag's value, or else None."""
     found = {}
-    for package in PACKAGES:
-        module = importlib.import_module(f"dipy_design.{package}")
-        for name in module.__all__:
-            thing, path = getattr(module, name), f"{package}.{name}"
-            found[path] = (
-                None if isinstance(thing, enum.EnumType) else parameters(thing)
-            )
-            if inspect.isclass(thing):
-                found |= {f"{path}.{k}": v for k, v in _members(thing).items()}
+    for path, thing in public_objects().items():
+        found[path] = None if isinstance(thing, enum.EnumType) else parameters(thing)
+        if inspect.isclass(thing):
+            found |= {f"{path}.{k}": v for k, v in _members(thing).items()}
     return found
+
+
+def flags():
+    """Each command's arguments and flags, with the type and count of their values."""
+    return {
+        entry["command"]: [
+            [name, getattr(action.type, "__name__", None), action.nargs]
+            for action in _arguments._parser(entry)._actions
+            for name in action.option_strings or [action.dest]
+        ]
+        for entry in json.loads(_arguments.STORED.read_text("utf-8")).values()
+    }

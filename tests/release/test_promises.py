@@ -1,8 +1,13 @@
-"""What commit 980b1dc stored still opens, and its public interface still stands."""
+"""What each release stored still opens, and its public interface still stands.
+
+``version_1.zip`` is from commit 980b1dc, and ``f13d47f.zip`` from that commit.
+"""
 
 import json
 import os
 import pickle
+import subprocess
+import sys
 import zipfile
 from importlib.metadata import distribution
 from pathlib import Path
@@ -12,16 +17,20 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design import design, io, workflows
-from tests.release.interface import describe
-from tests.release.store import FITS
+from tests.release.interface import describe, flags, public_objects
+from tests.release.store import COMMANDS, FITS, run_command, value_of
 from tests.scans import NAMES, files, read_map, table_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chain of")
 
 
-@pytest.fixture(autouse=True)
-def unpacked(tmp_path, monkeypatch):
-    with zipfile.ZipFile(Path(__file__).with_name("version_1.zip")) as archive:
+def only_in(name):
+    return pytest.mark.parametrize("release", [name], indirect=True)
+
+
+@pytest.fixture(autouse=True, params=["version_1", "f13d47f"])
+def release(request, tmp_path, monkeypatch):
+    with zipfile.ZipFile(Path(__file__).with_name(f"{request.param}.zip")) as archive:
         archive.extractall(tmp_path)
     for path in tmp_path.rglob("*"):
         os.utime(path, (1.7e9, 1.7e9))
@@ -42,15 +51,91 @@ def test_public_names_and_signatures():
         if not isinstance(old, list):  # an attribute, or a flag's value
             assert now[name] == old, name
             continue
-        by_position = [p for p in old if p[1] != "KEYWORD_ONLY"]
+        by_position = [p for p in old if "POSITIONAL" in p[1]]
         assert now[name][: len(by_position)] == by_position, name
         assert all(parameter in now[name] for parameter in old), name
         assert all(p[2] is not None for p in now[name] if p not in old), name
 
 
-@pytest.mark.filterwarnings("ignore:this stored model")
+@only_in("f13d47f")
+def test_flags():
+    now = flags()
+    for command, then in json.loads(Path("interface.json").read_text())[
+        "flags"
+    ].items():
+        assert [flag for flag in then if flag not in now[command]] == [], command
+
+
+@only_in("f13d47f")
+def test_pickled_classes_and_functions():
+    then, now = pickle.loads(Path("names.pickle").read_bytes()), public_objects()
+    assert len(then) > 60 and all(now[name] is thing for name, thing in then.items())
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    code = "import pickle, sys; [pickle.load(open(x, 'rb')) for x in sys.argv[1:]]"
+    names = sorted(path.name for path in Path().glob("*.pickle"))
+    for first in ("check.pickle", "prior_dki.pickle"):
+        ordered = sorted(names, key=lambda name: name != first)
+        subprocess.run([sys.executable, "-c", code, *ordered], check=True)
+
+
+@only_in("f13d47f")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "check",
+        "robust_fit",
+        "error_bars",
+        "true_tissue",
+        "scanner",
+        "b_max_choice",
+        "deviation",
+    ],
+)
+def test_other_pickles(name):
+    thing, then = stored(name)
+    for attribute, value in then.items():
+        if value.dtype.kind == "U":
+            assert_array_equal(value_of(thing, attribute), value)
+        else:
+            assert_allclose(1.0 * value_of(thing, attribute), value, 1e-7, 1e-12)
+
+
+@only_in("f13d47f")
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_commands_write_the_same_maps(name):
+    run_command(name, "now")
+    then, now = Path("maps", name), Path("now")
+    assert sorted(os.listdir(now)) == sorted(os.listdir(then))
+    assert_array_equal(read_map(now, "status"), read_map(then, "status"))
+    # Where an iteration stops, and the sign of an eigenvector, depend on the processor.
+    tolerance = 5e-3 if name == "ML" else 1e-5
+    for path in then.glob("*.nii.gz"):
+        stem = path.name.removesuffix(".nii.gz")
+        ours, theirs = (1.0 * read_map(folder, stem) for folder in (now, then))
+        if stem == "evecs":
+            ours, theirs = np.abs(ours), np.abs(theirs)
+        limit = 1 if stem == "rgb" else tolerance * np.abs(theirs).max()
+        assert_allclose(ours, theirs, rtol=0, atol=limit, err_msg=stem)
+
+
+@only_in("f13d47f")
+def test_a_bids_folder_is_resumed_and_tabulated():
+    pytest.importorskip("bids")
+    (report,) = Path("derived").rglob("*_provenance.json")
+    before = report.read_bytes()
+    workflows.BidsFlow().run("prep", "derived", "participant", no_report=True)
+    table, _ = workflows.BidsFlow().run("prep", "derived", "group")
+    assert report.read_bytes() == before and "\tfitted\t" in table.read_text()
+
+
 @pytest.mark.parametrize("name", FITS)
 def test_pickled_fits(name):
+    check_pickled_fit(name)
+
+
+def check_pickled_fit(name):
     fit, then = stored(name)
     assert_allclose(fit.md, then["md"], rtol=1e-12)
     assert_array_equal(fit.status, then["status"])
@@ -60,7 +145,10 @@ def test_pickled_fits(name):
     assert_allclose(fit.model.fit(then["data"]).md, then["md"], rtol=tolerance)
 
 
+@only_in("version_1")
+@pytest.mark.filterwarnings("ignore:this stored model")
 def test_a_model_that_is_now_refused_opens_but_warns_when_it_fits():
+    check_pickled_fit("jittered")  # one shell, which version 1 took for two
     fit, then = stored("jittered")
     model = pickle.loads(pickle.dumps(fit.model))
     with pytest.warns(UserWarning, match="is one shell"):
