@@ -174,7 +174,7 @@ cdef class Annealer:
             )
         return out
 
-    cdef double judge(self, Py_ssize_t volume, const double* row) noexcept nogil:
+    cdef double trial_change(self, Py_ssize_t volume, const double* row) noexcept nogil:
         """The change in log(criterion) if `volume` moved to `row`.
 
         IN row (P), and `proposed`. OUT `middle`, for `accept`.
@@ -227,7 +227,7 @@ cdef class Annealer:
         return log1p(lane_sum(total) / self.value)
 
     cdef void accept(self, Py_ssize_t volume, const double* row) noexcept nogil:
-        """Apply Woodbury's identity for the move that was last judged. IN row (P)."""
+        """Apply Woodbury's identity for the move that was last tried. IN row (P)."""
         cdef Py_ssize_t n = self.n_params, block, i, j, k
         cdef vec come[MAX_PACKED]
         cdef vec u[MAX_PACKED]
@@ -287,7 +287,7 @@ cdef class Annealer:
         with nogil:
             for i in range(count):
                 self.weigh_volume(&rows[i, 0], &offsets[i, 0], self.proposed)
-                changes[i] = self.judge(volumes[i], &rows[i, 0])
+                changes[i] = self.trial_change(volumes[i], &rows[i, 0])
                 if changes[i] < limits[i]:
                     self.accept(volumes[i], &rows[i, 0])
                     self.value *= lane(vexp(splat(changes[i])), 0)

@@ -130,7 +130,7 @@ cdef inline void sum_squares(Block* block, vec* squares, vec* freedom) noexcept 
         freedom[0] += share * freedom_of(block, i)
 
 
-cdef inline void judge(
+cdef inline void weigh_samples(
     Block* block, vec variance, double odds, double floor
 ) noexcept nogil:
     """Compare each sample with what the others predict, which it has not bent.
@@ -186,7 +186,7 @@ def weigh_evidence(
     cdef const double[::1] model_error = volumes.model_error
     block.design = as_design(matrix)
     cdef Py_ssize_t count = samples.shape[0], n = block.design.n_volumes
-    cdef Py_ssize_t p = block.design.n_params, room = padded(n), b, i
+    cdef Py_ssize_t p = block.design.n_params, stride = padded(n), b, i
     block.n_forms = len(matrix.products.left)
     block.forms = as_panels(forms, n, block.n_forms)
     if (
@@ -197,13 +197,13 @@ def weigh_evidence(
         raise ValueError("the arrays do not agree in shape")
     block.counted, block.noise_factor = &counted[0], &factor[0]
     block.model_error = &model_error[0]
-    buffer = np.zeros((10 * room + padded(p) + 2 * padded(packed(p))) * LANES + 8)
+    buffer = np.zeros((10 * stride + padded(p) + 2 * padded(packed(p))) * LANES + 8)
     block.signal = aligned(buffer)
-    block.y, block.used = block.signal + room, block.signal + 2 * room
-    block.sound, block.fitted = block.signal + 3 * room, block.signal + 4 * room
-    block.weights, block.spread = block.signal + 5 * room, block.signal + 6 * room
-    block.evidence, block.theta = block.signal + 7 * room, block.signal + 10 * room
-    block.exponentials[:] = [block.signal + 8 * room, block.signal + 9 * room]
+    block.y, block.used = block.signal + stride, block.signal + 2 * stride
+    block.sound, block.fitted = block.signal + 3 * stride, block.signal + 4 * stride
+    block.weights, block.spread = block.signal + 5 * stride, block.signal + 6 * stride
+    block.evidence, block.theta = block.signal + 7 * stride, block.signal + 10 * stride
+    block.exponentials[:] = [block.signal + 8 * stride, block.signal + 9 * stride]
     block.matrix = block.theta + padded(p)
     block.work = block.matrix + padded(packed(p))
     cdef vec zero = splat(0), largest, expected, squares = zero, freedom = zero
@@ -220,7 +220,7 @@ def weigh_evidence(
                 refit(&block)
                 find_spread(&block)
                 sum_squares(&block, &squares, &freedom)
-                judge(
+                weigh_samples(
                     &block,
                     (squares + trust * expected * expected) / (freedom + trust + 1e-9),
                     share / (1 - share),

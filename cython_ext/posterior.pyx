@@ -128,12 +128,12 @@ cdef class Patch:
         ):
             raise ValueError("the arrays do not agree in shape")
         self.n_blocks = (self.count + LANES - 1) // LANES
-        cdef Py_ssize_t room = work_size(&self.target.likelihood)
+        cdef Py_ssize_t n_work = work_size(&self.target.likelihood)
         blocks = np.zeros(self.n_blocks * sizeof(Block) // sizeof(double) + 8)
-        rest = np.zeros((room + self.n_blocks * self.stride) * LANES + 8)
+        rest = np.zeros((n_work + self.n_blocks * self.stride) * LANES + 8)
         self.buffers = likelihood, limits, blocks, rest
         self.blocks, self.target.work = <Block*> aligned(blocks), aligned(rest)
-        self.samples = self.target.work + room
+        self.samples = self.target.work + n_work
         with nogil:
             for b in range(self.count):
                 (<double*> &self.blocks[b // LANES].present)[b % LANES] = 1

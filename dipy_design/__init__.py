@@ -3,9 +3,15 @@
 import importlib
 from types import ModuleType
 
+from dipy_design._moved import keep_importable
+
 __version__ = "0.1.0"
 
-_SUBPACKAGES = ("core", "design", "io", "reconst", "sims", "viz", "workflows")
+_SUBPACKAGES = (
+    *("core", "design", "io", "preprocess"),
+    *("reconst", "sims", "viz", "workflows"),
+)
+keep_importable()
 
 
 def __getattr__(name: str) -> ModuleType:

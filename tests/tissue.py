@@ -7,7 +7,7 @@ of designs is revised.
 import numpy as np
 
 from dipy_design.design import TissuePrior
-from dipy_design.design._prior import _prepare
+from dipy_design.design.tissue._prior import _prepare
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import draw_compartments, tissue_name
 

@@ -59,6 +59,12 @@ class Status(enum.IntFlag):
     REPAIRED = 2048
 
 
+def flag_no_decay(status: np.ndarray, diffusivity: np.ndarray, b_max: float) -> None:
+    """Flag the fitted voxels whose `diffusivity` attenuates by under 2% at b_max."""
+    still = (diffusivity * b_max < 0.02) & (status != Status.FAILED)
+    status[still] |= Status.NOT_POSITIVE.value
+
+
 def count_flags(status: np.ndarray) -> dict[str, int]:
     """The number of voxels that carry each flag, by its lower-case name."""
     return {

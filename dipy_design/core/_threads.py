@@ -17,6 +17,8 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 T = TypeVar("T")
+#: Voxels that a thread takes at a time.
+CHUNK = 2048
 
 
 def thread_count(num_threads: int | None) -> int:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dipy_design.core._checks import positive
 from dipy_design.core._scheme import parse_shapes, shape_name
+from dipy_design.core._validation import positive
 
 #: The proton's gyromagnetic ratio, in rad/s/T.
 _GAMMA = 2.6752e8

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import Seed, generator
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.design._bound import lower_bound
-from dipy_design.design._prior import TissuePrior
-from dipy_design.design._request import Request
+from dipy_design.core._validation import Seed, generator
 from dipy_design.design._result import Design, described, scored
 from dipy_design.design._scanner import Scanner
-from dipy_design.design._search import Found, on_its_own, search
 from dipy_design.design._study import Study
+from dipy_design.design.search._bound import lower_bound
+from dipy_design.design.search._request import Request
+from dipy_design.design.search._search import Found, on_its_own, search
+from dipy_design.design.tissue._prior import TissuePrior
 
 
 def optimize(

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import Seed, generator
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.design._bound import lower_bound
-from dipy_design.design._conventional import conventional
-from dipy_design.design._evaluate import Evaluation, evaluated
-from dipy_design.design._prior import TissuePrior
-from dipy_design.design._problem import Problem
+from dipy_design.core._validation import Seed, generator
 from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study, in_s_per_mm2
+from dipy_design.design.evaluation._conventional import conventional
+from dipy_design.design.evaluation._evaluate import Evaluation, evaluated
+from dipy_design.design.search._bound import lower_bound
+from dipy_design.design.search._problem import Problem
+from dipy_design.design.tissue._prior import TissuePrior
 
 
 class ShellSummary(NamedTuple):

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY, dataclass, field
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import positive, whole
 from dipy_design.core._scheme import S_PER_MM2, Scheme, shape_name
+from dipy_design.core._validation import positive, whole
 from dipy_design.design._echo_times import EchoCurve, echo_curves
 
 #: In ms, between that of white and of grey matter at 3 T.

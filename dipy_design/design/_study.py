@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import choice, positive
 from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._scheme import S_PER_MM2, Scheme
-from dipy_design.design._criteria import Criterion, make_criterion
-from dipy_design.design._prior import TissuePrior, samples_of
-from dipy_design.design._problem import Goal, Problem
-from dipy_design.design._samples import Samples
+from dipy_design.core._validation import choice, positive
 from dipy_design.design._scanner import Scanner
+from dipy_design.design.search._criteria import Criterion, make_criterion
+from dipy_design.design.search._problem import Goal, Problem
+from dipy_design.design.tissue._prior import TissuePrior, samples_of
+from dipy_design.design.tissue._samples import TissueSamples
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._fisher import Information, relative_sigma
 from dipy_design.sims import add_noise
@@ -70,12 +70,12 @@ class Study:
         return self.samples.model
 
     @property
-    def samples(self) -> Samples:
+    def samples(self) -> TissueSamples:
         """The first model's tissue."""
         return samples_of(self.prior)
 
     @property
-    def all_samples(self) -> list[Samples]:
+    def all_samples(self) -> list[TissueSamples]:
         return [samples_of(prior) for prior in (self.prior, *self.also)]
 
     @property
@@ -138,7 +138,7 @@ class Study:
         return scatter * add_noise(signal / scatter, sigma, noise=self.noise, rng=rng)
 
     def information(
-        self, samples: Samples, snr: float, part: slice = slice(None)
+        self, samples: TissueSamples, snr: float, part: slice = slice(None)
     ) -> Information:
         return Information(
             samples.model,
@@ -186,7 +186,7 @@ class Study:
         """The criterion of a whole scheme, which must determine all that it needs."""
         return self.problem_like(scheme).exact_value(scheme)
 
-    def _b_limit(self, samples: Samples) -> float:
+    def _b_limit(self, samples: TissueSamples) -> float:
         """Beside a model with kurtosis, one without it takes only the low shells."""
         model = samples.model
         if model.n_b_values > 2 or all(one.n_b_values == 2 for one in self.models):

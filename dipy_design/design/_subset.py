@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import Seed, generator, whole
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.design._anneal import N_MOVES, Chain
-from dipy_design.design._prior import TissuePrior
-from dipy_design.design._problem import Problem
+from dipy_design.core._validation import Seed, generator, whole
 from dipy_design.design._result import Design, scored
 from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study, in_s_per_mm2
+from dipy_design.design.search._anneal import N_MOVES, Chain
+from dipy_design.design.search._problem import Problem
+from dipy_design.design.tissue._prior import TissuePrior
 
 
 def shorten(

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import Seed, generator, positive
 from dipy_design.core._scheme import S_PER_MM2, b_unit
 from dipy_design.core._threads import progress_bar, serial_blas
+from dipy_design.core._validation import Seed, generator, positive
 from dipy_design.design._optimize import finished, optimized
-from dipy_design.design._prior import TissuePrior
-from dipy_design.design._request import Request
 from dipy_design.design._result import Design
 from dipy_design.design._scanner import Scanner
-from dipy_design.design._search import search
-from dipy_design.design._shells import CONSOLE_STEP
-from dipy_design.design._simulate import Accuracy, Estimator, simulated
 from dipy_design.design._study import Study
+from dipy_design.design.evaluation._simulate import Accuracy, Estimator, simulated
+from dipy_design.design.search._request import Request
+from dipy_design.design.search._search import search
+from dipy_design.design.search._shells import CONSOLE_STEP
+from dipy_design.design.tissue._prior import TissuePrior
 
 _N_CANDIDATES = 6
 #: A lower b_max is preferred if its error is within this share of the least.

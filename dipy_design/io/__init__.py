@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 from dipy_design._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from dipy_design.io._tables import read_table, write_table
+    from dipy_design.io.tables._tables import read_table, write_table
 
 __all__ = ["read_table", "write_table"]
-__getattr__ = lazy_names(__name__, {"read_table": "_tables", "write_table": "_tables"})
+__getattr__ = lazy_names(
+    __name__, {"read_table": "tables._tables", "write_table": "tables._tables"}
+)

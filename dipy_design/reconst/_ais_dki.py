@@ -6,21 +6,21 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_design.core._checks import choice, positive, whole
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status, warn_of_failures
-from dipy_design.core._threads import map_chunks, serial_blas
+from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
+from dipy_design.core._validation import choice, positive, whole
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst._b0_repair import check_repairable, with_b0_repaired
-from dipy_design.reconst._base import CHUNK, Model, amplitude, ratio
+from dipy_design.preprocess._dark_repair import check_repairable, with_b0_repaired
+from dipy_design.reconst._base import Model, amplitude, ratio
 from dipy_design.reconst._error_bars import NoiseLog
-from dipy_design.reconst._kurtosis_fit import KurtosisFit, dipy_params, predict_tissue
-from dipy_design.reconst._least_squares import LeastSquares
+from dipy_design.reconst._kurtosis_fit import KurtosisFit, predict_tissue
 from dipy_design.reconst._nonlinearity import as_grad_dev
-from dipy_design.reconst._projection import Projection, holding
 from dipy_design.reconst._smoothing import AIS_METHODS, blur, check_grid
-from dipy_design.signals._dki import Dki, V
+from dipy_design.signals._dki import Dki, V, dipy_params
 from dipy_design.signals._dti import D, Dti, mean_diffusivity
+from dipy_design.solvers._least_squares import LeastSquares
+from dipy_design.solvers._projection import Projection, holding
 
 _UNUSABLE = (Status.FAILED | Status.NOT_POSITIVE).value
 #: A constraint with less slack than this, relative to its size, is active.

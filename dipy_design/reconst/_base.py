@@ -12,20 +12,18 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.base import ReconstFit, ReconstModel
 from numpy.typing import ArrayLike
 
-from dipy_design.core._checks import choice
 from dipy_design.core._samples import Corrected
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status
-from dipy_design.core._threads import chunks, thread_count
+from dipy_design.core._threads import CHUNK, chunks, thread_count
+from dipy_design.core._validation import choice
 from dipy_design.core._voxels import Voxels
+from dipy_design.preprocess._outliers import without_outliers
+from dipy_design.preprocess.checks._check import without_dropouts
 from dipy_design.reconst._error_bars import ErrorBars
-from dipy_design.reconst._nonlinearity import Field
-from dipy_design.reconst._quality._check import without_dropouts
-from dipy_design.reconst._quality._outliers import without_outliers
+from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._base import SignalModel
 
-#: Voxels that a thread takes at a time.
-CHUNK = 2048
 OUTLIERS = ("none", "slices", "voxels")
 
 
@@ -212,7 +210,7 @@ class LeastSquaresFit(Fit):
         if self.grad_dev is None:
             return Fit._fitted_signal(self)
         signal, scheme = self.model._signal, self.model._scheme
-        decay = Field.of(self.grad_dev).log_signal(signal, self._theta(), scheme)
+        decay = Nonlinearity.of(self.grad_dev).log_signal(signal, self._theta(), scheme)
         return self.S0_hat[:, None] * np.exp(decay)
 
     # Unlike a property, this lets a subclass set the attribute.
@@ -243,12 +241,6 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray | float) -> np.ndarray:
     return np.divide(
         numerator, denominator, out=out, where=np.not_equal(denominator, 0)
     )
-
-
-def flag_no_decay(status: np.ndarray, diffusivity: np.ndarray, b_max: float) -> None:
-    """Flag the fitted voxels whose `diffusivity` attenuates by under 2% at b_max."""
-    still = (diffusivity * b_max < 0.02) & (status != Status.FAILED)
-    status[still] |= Status.NOT_POSITIVE.value
 
 
 def amplitude(log_s0: np.ndarray, status: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design._ext import ais, lanes
-from dipy_design.core._checks import choice, positive, whole
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import group_axes
-from dipy_design.core._status import STATUS, Status, warn_of_failures
-from dipy_design.core._threads import chunks, map_chunks, thread_pool
+from dipy_design.core._status import STATUS, Status, flag_no_decay, warn_of_failures
+from dipy_design.core._threads import CHUNK, chunks, map_chunks, thread_pool
+from dipy_design.core._validation import choice, positive, whole
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst._base import CHUNK, Fit, Model, flag_no_decay
+from dipy_design.reconst._base import Fit, Model
 from dipy_design.reconst._smoothing import AIS_METHODS, check_grid, side_weight
 from dipy_design.signals._dki import Dki, diffusivity_floor
 from dipy_design.signals._resolution import merged_b
@@ -40,7 +40,7 @@ class _Limits(NamedTuple):
     tolerance: float
 
 
-class _Line(NamedTuple):
+class _Direction(NamedTuple):
     """The volumes of one direction, and their columns in ``log S = -x1 D + x2 V``."""
 
     volumes: np.ndarray
@@ -236,7 +236,7 @@ class DirectionalAisModel(Model):
         if len(self._group(scheme)[0]) < len(self.directions):
             raise ValueError("the table lacks one of the model's directions")
 
-    def _line(self, own: np.ndarray) -> _Line:
+    def _line(self, own: np.ndarray) -> _Direction:
         volumes = np.concatenate([np.flatnonzero(~self._scheme.weighted), own])
         part = self._scheme[volumes]
         level = np.where(part.weighted, part.b_levels(), 0) * self._scale
@@ -248,7 +248,7 @@ class DirectionalAisModel(Model):
         roles[level == levels[0]] = ais.Role.REFERENCE
         b = part.b * self._scale
         origin = b[level == levels[0]].mean(), np.mean(b[level == levels[0]] ** 2) / 6
-        return _Line(
+        return _Direction(
             volumes, b - origin[0], b**2 / 6 - origin[1], roles.astype(np.intc), origin
         )
 
@@ -365,7 +365,7 @@ class DirectionalAisModel(Model):
         voxels.put(fit.S0_hat, everyone, s0)
         voxels.put(fit.status, everyone, status)
 
-    def _start(self, line: _Line, samples: Samples) -> tuple[np.ndarray, ...]:
+    def _start(self, line: _Direction, samples: Samples) -> tuple[np.ndarray, ...]:
         """The kernels' state, the reference signal and the status."""
         state = np.zeros((ais.STATE_ROWS, _whole_lanes(len(samples))))
         reference = np.empty(len(samples))
@@ -385,7 +385,7 @@ class DirectionalAisModel(Model):
 
     def _finish(
         self,
-        line: _Line,
+        line: _Direction,
         state: np.ndarray,
         changes: np.ndarray,
         reference: np.ndarray,

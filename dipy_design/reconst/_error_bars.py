@@ -16,9 +16,9 @@ from dipy_design.core._samples import Samples
 from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst._least_squares import Noise
-from dipy_design.reconst._nonlinearity import Field
+from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._fisher import Information, Volumes, invert
+from dipy_design.solvers._least_squares import Noise
 
 _CHUNK = 256
 #: The noise level needs this many more volumes than parameters.
@@ -105,9 +105,9 @@ def _variances(fit: Any, name: str) -> np.ndarray:
     signal, scheme, theta = model._signal, model._scheme, fit._theta()
     gradients = signal.metric(name, theta)[1]
     if fit.grad_dev is not None:  # what was fitted are the apparent tensors
-        field = Field.of(fit.grad_dev)
-        theta = field.apparent(signal, theta)
-        gradients = field.apparent_gradients(signal, gradients)
+        nonlinearity = Nonlinearity.of(fit.grad_dev)
+        theta = nonlinearity.apparent(signal, theta)
+        gradients = nonlinearity.apparent_gradients(signal, gradients)
     information = Information(signal, theta, 1.0, "gaussian")
     (squared_signal,), products = information.volumes(scheme)
     counts = 1.0 - np.unpackbits(noise["left_out"], axis=1, count=len(scheme))

@@ -7,24 +7,18 @@ from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
 from numpy.typing import ArrayLike
 
-from dipy_design.core._checks import whole
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, warn_of_failures
-from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.reconst._base import (
-    CHUNK,
-    LeastSquaresFit,
-    Model,
-    amplitude,
-    flag_no_decay,
-)
+from dipy_design.core._status import STATUS, flag_no_decay, warn_of_failures
+from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
+from dipy_design.core._validation import whole
+from dipy_design.reconst._base import LeastSquaresFit, Model, amplitude
 from dipy_design.reconst._error_bars import NoiseLog
-from dipy_design.reconst._least_squares import LeastSquares, Noise, Solution
-from dipy_design.reconst._nonlinearity import N_REPEATS, Field, as_grad_dev
-from dipy_design.reconst._projection import Projection
+from dipy_design.reconst._nonlinearity import N_REPEATS, Nonlinearity, as_grad_dev
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._hot import Hot, generalised_anisotropy, profile_mean
+from dipy_design.solvers._least_squares import LeastSquares, Noise, Solution
+from dipy_design.solvers._projection import Projection
 
 
 class HotFit(LeastSquaresFit):
@@ -206,8 +200,12 @@ class HotModel(Model):
         def work(part: slice) -> None:
             samples = voxels.samples(part)
             noise = log.room(samples)
-            field = None if grad_dev is None else Field.of(voxels.get(grad_dev, part))
-            theta, flags = self._estimate(samples, noise, field)
+            nonlinearity = (
+                None
+                if grad_dev is None
+                else Nonlinearity.of(voxels.get(grad_dev, part))
+            )
+            theta, flags = self._estimate(samples, noise, nonlinearity)
             log.put(part, samples, noise)
             flag_no_decay(flags, profile_mean(theta[:, 1:]), self._scheme.b_max)
             voxels.put(fit.coefficients, part, theta[:, 1:] * self._scheme.unit)
@@ -222,14 +220,14 @@ class HotModel(Model):
         return fit
 
     def _estimate(
-        self, samples: Samples, noise: Noise | None, field: Field | None
+        self, samples: Samples, noise: Noise | None, nonlinearity: Nonlinearity | None
     ) -> Solution:
         signal, settings = Hot(self.order), (self.n_reweights, self._projection)
-        if field is None:
+        if nonlinearity is None:
             return self._solver.fit(samples, *settings, noise)
         nominal = samples
         for _ in range(N_REPEATS * (self.order > 2)):
             theta, _ = self._solver.fit(nominal, *settings)
-            nominal = field.as_nominal(signal, samples, theta, self._scheme)
+            nominal = nonlinearity.as_nominal(signal, samples, theta, self._scheme)
         theta, status = self._solver.fit(nominal, *settings, noise)
-        return field.true(signal, theta), status
+        return nonlinearity.true(signal, theta), status

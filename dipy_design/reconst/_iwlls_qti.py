@@ -6,19 +6,19 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_design.core._checks import choice, whole
 from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, Status, warn_of_failures
-from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.reconst._base import CHUNK, Model, flag_no_decay
+from dipy_design.core._status import STATUS, Status, flag_no_decay, warn_of_failures
+from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
+from dipy_design.core._validation import choice, whole
+from dipy_design.reconst._base import Model
 from dipy_design.reconst._error_bars import NoiseLog
-from dipy_design.reconst._least_squares import LeastSquares, Noise, Solution
-from dipy_design.reconst._nonlinearity import Field, as_grad_dev
-from dipy_design.reconst._projection import Projection, holding
+from dipy_design.reconst._nonlinearity import Nonlinearity, as_grad_dev
 from dipy_design.reconst._qti_fit import IwllsQtiFit
 from dipy_design.signals._base import Constraints
 from dipy_design.signals._qti import CONSTRAINTS, C, D, Invariants, Qti, e_bulk, e_shear
+from dipy_design.solvers._least_squares import LeastSquares, Noise, Solution
+from dipy_design.solvers._projection import Projection, holding
 
 _DIRECTIONAL = ("d_positive", "c_positive", "decay")
 METHODS = {
@@ -191,7 +191,7 @@ class IwllsQtiModel(Model):
             if self._wanted.any():
                 self._limit(samples, theta, flags)
             if grad_dev is not None:
-                theta = Field.of(voxels.get(grad_dev, part)).true(Qti(), theta)
+                theta = Nonlinearity.of(voxels.get(grad_dev, part)).true(Qti(), theta)
             flag_no_decay(flags, theta[:, 1:4].mean(axis=1), self._scheme.b_max)
             voxels.put(params, part, theta * units)
             voxels.put(status, part, flags)

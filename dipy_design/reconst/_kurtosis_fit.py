@@ -9,15 +9,15 @@ from dipy.reconst.dki import DiffusionKurtosisFit
 from numpy.typing import ArrayLike
 
 from dipy_design._ext import dki_maps
-from dipy_design.core._scheme import Scheme, b_unit
+from dipy_design.core._scheme import b_unit
 from dipy_design.core._status import STATUS
-from dipy_design.core._threads import map_chunks, serial_blas
+from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels, as_mask
-from dipy_design.reconst._base import CHUNK, LeastSquaresFit, flag_no_decay, ratio
-from dipy_design.reconst._dark import flag_dark
-from dipy_design.reconst._nonlinearity import Field
-from dipy_design.reconst._tract_integrity import Compartments, compartments
-from dipy_design.signals._dki import Dki
+from dipy_design.preprocess._dark import flag_dark
+from dipy_design.reconst._base import LeastSquaresFit, ratio
+from dipy_design.reconst._nonlinearity import Nonlinearity
+from dipy_design.reconst._tract_integrity import TractEigenvalues, compartments
+from dipy_design.signals._dki import Dki, dipy_params
 from dipy_design.signals._tissue import Tissue
 
 _CHUNK = 16384
@@ -170,7 +170,7 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         return ratio(self.hindered_ad, self.hindered_rd)
 
     @cached_property
-    def _compartments(self) -> Compartments:
+    def _compartments(self) -> TractEigenvalues:
         threads = getattr(self.model, "num_threads", None)
         return compartments(self.model_params, self.awf, threads)
 
@@ -206,8 +206,8 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
 
         def work(part: slice) -> None:
             tissue = tissue_of(self.model, voxels.get(self.model_params, part))
-            field = Field.of(voxels.get(grad_dev, part))
-            theta = field.true(Dki(), Dki().from_tissue(tissue))
+            nonlinearity = Nonlinearity.of(voxels.get(grad_dev, part))
+            theta = nonlinearity.true(Dki(), Dki().from_tissue(tissue))
             flags = voxels.get(self.status, part)
             params = dipy_params(theta, flags, self.model._scheme)
             voxels.put(self.model_params, part, params)
@@ -241,14 +241,6 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
             getattr(self.model, "num_threads", None),
         )
         return values.reshape(self.shape)
-
-
-def dipy_params(theta: np.ndarray, status: np.ndarray, scheme: Scheme) -> np.ndarray:
-    """DIPY's parameters (n, 27) from a DKI `theta`; updates `status`."""
-    params = np.empty((len(theta), 27))
-    dki_maps.to_dipy(theta[:, :22], 1e-6 / scheme.b_max, scheme.unit, params, status)
-    flag_no_decay(status, params[:, :3].mean(axis=1) / scheme.unit, scheme.b_max)
-    return params
 
 
 def tissue_of(model: Any, params: np.ndarray) -> Tissue:

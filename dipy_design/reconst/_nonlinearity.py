@@ -37,7 +37,7 @@ _LARGEST = 0.8
 
 
 def as_grad_dev(grad_dev: ArrayLike | None, mask: np.ndarray) -> np.ndarray | None:
-    """A user's field (..., 9), checked inside `mask`."""
+    """A user's nonlinearity (..., 9), checked inside `mask`."""
     if grad_dev is None:
         return None
     values = np.asarray(grad_dev)
@@ -56,13 +56,13 @@ def as_grad_dev(grad_dev: ArrayLike | None, mask: np.ndarray) -> np.ndarray | No
 
 
 @dataclass(frozen=True)
-class Field:
+class Nonlinearity:
     """The matrices A (n, 3, 3) of some voxels. Parameters `theta` are (n, P)."""
 
     matrices: np.ndarray
 
     @classmethod
-    def of(cls, grad_dev: np.ndarray) -> Field:
+    def of(cls, grad_dev: np.ndarray) -> Nonlinearity:
         """From the columns (n, 9) of L."""
         return cls(np.eye(3) + grad_dev.reshape(-1, 3, 3).transpose(0, 2, 1))
 
@@ -176,8 +176,10 @@ class NominalWater(Voxels):
         self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
     ) -> np.ndarray:
         scheme = self._scheme if volumes is None else self._scheme[volumes]
-        field = Field.of(self.get(self._grad_dev, chunk))
-        change = np.exp(-self._diso * scheme.b) - field.water_signal(scheme, self._diso)
+        nonlinearity = Nonlinearity.of(self.get(self._grad_dev, chunk))
+        change = np.exp(-self._diso * scheme.b) - nonlinearity.water_signal(
+            scheme, self._diso
+        )
         return super().values(chunk, volumes) + self._amplitudes[chunk, None] * change
 
 

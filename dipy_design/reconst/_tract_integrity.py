@@ -18,7 +18,7 @@ from dipy_design.signals._tissue import Tissue
 _CHUNK = 1024
 
 
-class Compartments(NamedTuple):
+class TractEigenvalues(NamedTuple):
     """Falling eigenvalues (..., 3), of at least 0, outside and inside the axons."""
 
     hindered: np.ndarray
@@ -27,7 +27,7 @@ class Compartments(NamedTuple):
 
 def compartments(
     params: np.ndarray, awf: np.ndarray, num_threads: int | None
-) -> Compartments:
+) -> TractEigenvalues:
     """From DIPY's parameters (..., 27) and the axonal water fraction (...)."""
     shape, params, awf = np.shape(awf), params.reshape(-1, 27), np.ravel(awf)
     fitted = np.flatnonzero(params[:, :3].min(axis=1) > 0)
@@ -49,7 +49,7 @@ def compartments(
 
     with serial_blas():
         map_chunks(work, len(fitted), _CHUNK, num_threads)
-    return Compartments(*evals.reshape(2, *shape, 3))
+    return TractEigenvalues(*evals.reshape(2, *shape, 3))
 
 
 @cache

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import choice
 from dipy_design.core._scheme import S_PER_MM2, Scheme, shape_name
+from dipy_design.core._validation import choice
 from dipy_design.core._words import counted
 from dipy_design.signals._resolution import as_repeats, beats_jitter, noise_gain
 from dipy_design.signals._tissue import Tissue
@@ -168,11 +168,18 @@ class SignalModel:
     def _resolved(self, scheme: Scheme) -> tuple[Scheme, np.ndarray]:
         """`scheme` without the differences that are only jitter, and its null space."""
         null = self._exact_null_space(scheme.nominal)
-        if scheme.jitter_counts or beats_jitter(self, scheme, null):
+        jacobian = self._typical_jacobian
+        if scheme.jitter_counts or beats_jitter(jacobian, self.degrees, scheme, null):
             return scheme.nominal, null
         repeats = as_repeats(scheme, self.n_axes)
         wider = self._exact_null_space(repeats)
         return repeats, wider if wider.shape[1] > null.shape[1] else null
+
+    def _typical_jacobian(self, scheme: Scheme) -> np.ndarray:
+        """The signal's derivatives (N, P) in isotropic tissue of MD 0.8 and MK 0.75."""
+        exponents = self.offsets(scheme).copy()
+        exponents[:, 0] += -0.8 * scheme.b + 0.08 * scheme.b**2
+        return self.rows(scheme) * np.exp(exponents)[:, self.owner]
 
     def _identified(self, scheme: Scheme) -> tuple[slice, np.ndarray]:
         """The parameters whose rank decides, and the matrix that has that rank."""
@@ -228,7 +235,8 @@ class SignalModel:
     def check_precision(self, scheme: Scheme) -> None:
         """`check`, and refuse a scheme whose fit is only noise at any usual SNR."""
         self.check(scheme)
-        if not scheme.jitter_counts and (gain := noise_gain(self, scheme)) > _MOST_GAIN:
+        gain = 0 if scheme.jitter_counts else noise_gain(self._typical_jacobian, scheme)
+        if gain > _MOST_GAIN:
             raise ValueError(
                 f"the table does not determine {self.label}: a fit would amplify the "
                 f"noise {gain:.0f} times, where ordinary tables give less than 1; "

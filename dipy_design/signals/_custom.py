@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import positive, whole
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._sphere import spiral_directions
+from dipy_design.core._validation import positive, whole
 from dipy_design.signals._base import Defaults, Metric, SignalModel
 
 #: The kernels' limits.

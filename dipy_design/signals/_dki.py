@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dipy_design._ext import dki_maps
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions, quadrature
+from dipy_design.core._status import flag_no_decay
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._base import Cone, Constraints, Defaults, Metric
 from dipy_design.signals._dti import D, Dti
@@ -26,6 +28,14 @@ def diffusivity_floor(b_max: float) -> float:
     2e-7 mm²/s, below which DIPY reports a kurtosis of 0.
     """
     return max(0.01 / b_max, 4e-4)
+
+
+def dipy_params(theta: np.ndarray, status: np.ndarray, scheme: Scheme) -> np.ndarray:
+    """DIPY's parameters (n, 27) from a DKI `theta`; updates `status`."""
+    params = np.empty((len(theta), 27))
+    dki_maps.to_dipy(theta[:, :22], 1e-6 / scheme.b_max, scheme.unit, params, status)
+    flag_no_decay(status, params[:, :3].mean(axis=1) / scheme.unit, scheme.b_max)
+    return params
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dipy_design.core._checks import positive
 from dipy_design.core._scheme import Scheme
+from dipy_design.core._validation import positive
 from dipy_design.signals._base import Defaults, Metric, complex_step
 from dipy_design.signals._dki import Dki, V
 from dipy_design.signals._dti import D, mean_diffusivity

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_design._ext import fisher, lanes
-from dipy_design.core._checks import choice, positive
 from dipy_design.core._panels import Products, distinct_products
 from dipy_design.core._rician import NOISE_MODELS, SERIES_CENTRE, information_series
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import unit_vectors
+from dipy_design.core._validation import choice, positive
 from dipy_design.signals._base import SignalModel
 
 #: In µm²/ms.

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from dipy_design.core._checks import whole
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions, quadrature
+from dipy_design.core._validation import whole
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._base import (
     Constraints,

@@ -1,7 +1,7 @@
 """The signal models by name."""
 
-from dipy_design.core._checks import choice, positive
 from dipy_design.core._scheme import S_PER_MM2
+from dipy_design.core._validation import choice, positive
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._dki_fwe import DkiFwe

@@ -7,10 +7,8 @@ such jitter would give it alone. If one does not, volumes that are nearly alike 
 taken as repeats, and the table's rank is judged without their differences.
 """
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,8 +16,8 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import spiral_directions, unit_vectors
 from dipy_design.core._threads import chunks
 
-if TYPE_CHECKING:
-    from dipy_design.signals._base import SignalModel
+#: A signal's derivatives (N, P) for a table, in typical tissue.
+Jacobian = Callable[[Scheme], np.ndarray]
 
 #: Typical jitter (RMS): of b, as a share; of b_delta; of a direction, in radians.
 _B_JITTER, _SHAPE_JITTER, _ANGLE_JITTER = 0.03, 0.03, np.radians(3)
@@ -35,11 +33,13 @@ _REPEAT_ANGLE, _WIDEST_ANGLE = np.radians(47), np.radians(12)
 _B_MAX = 2.5
 
 
-def beats_jitter(model: SignalModel, scheme: Scheme, null: np.ndarray) -> bool:
+def beats_jitter(
+    jacobian: Jacobian, degrees: np.ndarray, scheme: Scheme, null: np.ndarray
+) -> bool:
     """Whether all but `null` (P, k) is clearly more precise than jitter makes it."""
     if not scheme.weighted.any():
         return True
-    scale = (_B_MAX / scheme.b_max) ** model.degrees
+    scale = (_B_MAX / scheme.b_max) ** degrees
     basis = np.linalg.svd(null / scale[:, None])[0][:, null.shape[1] :]
     plain = _standard(replace(scheme, exact_btens=None))
     axes, step = plain.directions, 1e-4
@@ -52,20 +52,20 @@ def beats_jitter(model: SignalModel, scheme: Scheme, null: np.ndarray) -> bool:
         replace(plain, directions=axes + tilt * across),
         replace(plain, directions=axes + tilt * np.cross(axes, across)),
     ]
-    start = _jacobian(model, plain)
-    jitter = np.vstack([_jacobian(model, one) - start for one in moved]) @ basis / step
-    own = _jacobian(model, _standard(scheme)) @ basis
+    start = jacobian(plain)
+    jitter = np.vstack([jacobian(one) - start for one in moved]) @ basis / step
+    own = jacobian(_standard(scheme)) @ basis
     return _largest_ratio(jitter, own) < 1 / _CLEAR
 
 
-def noise_gain(model: SignalModel, scheme: Scheme) -> float:
+def noise_gain(jacobian: Jacobian, scheme: Scheme) -> float:
     """The RMS error of the fitted signal, in sigmas, in the worst combination.
 
     The mean is over every direction and b up to b_max. Ordinary tables give 0.1 to 1.
     """
     b = np.repeat(np.linspace(0, _B_MAX, 5), 60)
-    everywhere = _jacobian(model, Scheme.of(b, np.tile(spiral_directions(60), (5, 1))))
-    own = _jacobian(model, _standard(scheme))
+    everywhere = jacobian(Scheme.of(b, np.tile(spiral_directions(60), (5, 1))))
+    own = jacobian(_standard(scheme))
     return _largest_ratio(everywhere, own) / np.sqrt(len(b))
 
 
@@ -110,13 +110,6 @@ def _merged_axes(axes: np.ndarray, angle: float) -> np.ndarray:
 
 def _standard(scheme: Scheme) -> Scheme:
     return scheme.at_b(scheme.b * _B_MAX / scheme.b_max)
-
-
-def _jacobian(model: SignalModel, scheme: Scheme) -> np.ndarray:
-    """The signal's derivatives (N, P) in isotropic tissue with MD 0.8 and MK 0.75."""
-    exponents = model.offsets(scheme).copy()
-    exponents[:, 0] += -0.8 * scheme.b + 0.08 * scheme.b**2
-    return model.rows(scheme) * np.exp(exponents)[:, model.owner]
 
 
 def _largest_ratio(above: np.ndarray, below: np.ndarray) -> float:

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_design.core._checks import Seed, choice, generator, positive
 from dipy_design.core._rician import NOISE_MODELS
+from dipy_design.core._validation import Seed, choice, generator, positive
 
 
 def add_noise(

@@ -3,8 +3,8 @@
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._checks import Seed, generator
 from dipy_design.core._scheme import Scheme
+from dipy_design.core._validation import Seed, generator
 
 _S0 = 200.0
 _ADC = np.array([0.4, 0.5, 0.6, 0.8, 0.9, 1.0, 1.2, 1.8, 2.5])

@@ -19,8 +19,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dipy_design.core._checks import choice
 from dipy_design.core._sphere import random_rotations
+from dipy_design.core._validation import choice
 from dipy_design.signals._tissue import Tissue
 from dipy_design.sims._compartments import Compartments
 

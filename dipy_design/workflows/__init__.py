@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING
 from dipy_design._lazy import lazy_names
 
 if TYPE_CHECKING:
-    from dipy_design.workflows._bids import BidsFlow
-    from dipy_design.workflows._convert import ConvertFlow
-    from dipy_design.workflows._design import (
+    from dipy_design.workflows.bids._flow import BidsFlow
+    from dipy_design.workflows.design._convert import ConvertFlow
+    from dipy_design.workflows.design._design import (
         DesignDkiFlow,
         DesignDkiFweFlow,
         DesignDtiFlow,
         DesignQtiFlow,
     )
-    from dipy_design.workflows._evaluate import EvaluateFlow
-    from dipy_design.workflows._fit_dki_ais import FitDkiAisFlow
-    from dipy_design.workflows._fit_dki_fwe import FitDkiFweFlow
-    from dipy_design.workflows._fit_hot import FitHotFlow
-    from dipy_design.workflows._fit_qti import FitQtiIwllsFlow
-    from dipy_design.workflows._kopt import DesignKoptFlow
+    from dipy_design.workflows.design._evaluate import EvaluateFlow
+    from dipy_design.workflows.design._kopt import DesignKoptFlow
+    from dipy_design.workflows.fit._dki_ais import FitDkiAisFlow
+    from dipy_design.workflows.fit._dki_fwe import FitDkiFweFlow
+    from dipy_design.workflows.fit._hot import FitHotFlow
+    from dipy_design.workflows.fit._qti import FitQtiIwllsFlow
 
 __all__ = [
     "BidsFlow",
@@ -35,17 +35,17 @@ __all__ = [
     "FitQtiIwllsFlow",
 ]
 _MODULES = {
-    "BidsFlow": "_bids",
-    "ConvertFlow": "_convert",
-    "DesignDkiFlow": "_design",
-    "DesignDkiFweFlow": "_design",
-    "DesignDtiFlow": "_design",
-    "DesignKoptFlow": "_kopt",
-    "DesignQtiFlow": "_design",
-    "EvaluateFlow": "_evaluate",
-    "FitDkiAisFlow": "_fit_dki_ais",
-    "FitDkiFweFlow": "_fit_dki_fwe",
-    "FitHotFlow": "_fit_hot",
-    "FitQtiIwllsFlow": "_fit_qti",
+    "BidsFlow": "bids._flow",
+    "ConvertFlow": "design._convert",
+    "DesignDkiFlow": "design._design",
+    "DesignDkiFweFlow": "design._design",
+    "DesignDtiFlow": "design._design",
+    "DesignKoptFlow": "design._kopt",
+    "DesignQtiFlow": "design._design",
+    "EvaluateFlow": "design._evaluate",
+    "FitDkiAisFlow": "fit._dki_ais",
+    "FitDkiFweFlow": "fit._dki_fwe",
+    "FitHotFlow": "fit._hot",
+    "FitQtiIwllsFlow": "fit._qti",
 }
 __getattr__ = lazy_names(__name__, _MODULES)

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 from dipy_design import workflows
-from dipy_design.io._head_start import head_start
+from dipy_design.io.images._head_start import head_start
 
 
 class _Formatter(logging.Formatter):
@@ -49,7 +49,7 @@ def _reading_ahead(options: dict[str, Any]) -> AbstractContextManager[None]:
     whole = any(options.get(name) for name in ("repair_dark", "series", "scheduler"))
     if whole or not options.get("mask_files") or options.get("num_threads") == 1:
         return nullcontext()
-    from dipy_design.io._read_ahead import reading_ahead
+    from dipy_design.io.images._read_ahead import reading_ahead
 
     return reading_ahead(options["input_files"], options["mask_files"])
 
@@ -93,7 +93,7 @@ def _command(flow_name: str) -> Callable[[], int]:
     """The entry point, which has the process to itself and tunes it."""
 
     def run() -> int:
-        # We hold BLAS to one thread anyway, and its idle ones would spin.
+        # We hold BLAS to one thread anyway, and its unused ones would spin.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # A kernel's thread must not wait long for one that imports or draws.
         sys.setswitchinterval(2e-4)

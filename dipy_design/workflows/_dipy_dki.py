@@ -7,14 +7,14 @@ from typing import Annotated
 
 import numpy as np
 
-from dipy_design.core._checks import positive, whole
-from dipy_design.io import _pam
+from dipy_design.core._validation import positive, whole
 from dipy_design.io._files import writing
-from dipy_design.io._images import Scan, save_map
+from dipy_design.io.images import _pam
+from dipy_design.io.images._scans import Scan, save_map
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._kurtosis_maps import KURTOSIS_MAPS, KurtosisOptions
 from dipy_design.workflows._maps import Export, Map
-from dipy_design.workflows._naming import Place
+from dipy_design.workflows.cohort._naming import Place
 
 #: DIPY's methods that UAIS equals, with the number of its reweightings.
 _REWEIGHTS = {
@@ -96,8 +96,8 @@ class DipyDkiOptions(KurtosisOptions):
                     f"{getattr(self, option)!r}"
                 )
 
-    def idle(self) -> Iterator[str]:
-        yield from super().idle()
+    def unused(self) -> Iterator[str]:
+        yield from super().unused()
         yield from self.no_effect("on a linear fit, as in DIPY", "sigma")
         if not (self.wanted.has("pam") or self.extract_pam_values):
             yield from self.no_effect("unless pam is saved", "npeaks")

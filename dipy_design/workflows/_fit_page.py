@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dipy_design.viz._fit_report import DrawnScan, Quality, draw_scan, fit_report
-from dipy_design.viz._maps import plot_maps
+from dipy_design.viz.figures._maps import plot_maps
+from dipy_design.viz.pages._fit_report import DrawnScan, Quality, draw_scan, fit_report
 from dipy_design.workflows._flow import write_page
-from dipy_design.workflows._naming import Place
 from dipy_design.workflows._scan_checks import Checked
+from dipy_design.workflows.cohort._naming import Place
 
 
 class FitPage:

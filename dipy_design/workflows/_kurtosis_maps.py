@@ -9,10 +9,10 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._status import STATUS, Status
-from dipy_design.reconst._dark import flag_dark
-from dipy_design.workflows._fit_options import FitOptions
+from dipy_design.preprocess._dark import flag_dark
 from dipy_design.workflows._maps import Fitted, Map
 from dipy_design.workflows._scan_checks import Checked
+from dipy_design.workflows.fit._options import FitOptions
 
 _HIGHEST_B = 3000
 

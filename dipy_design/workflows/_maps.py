@@ -13,9 +13,9 @@ from dipy_design.core._masked import Masked
 from dipy_design.core._status import Status, warn_of_failures
 from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.core._voxels import Voxels
-from dipy_design.io._images import Scan, save_map
-from dipy_design.workflows._naming import Place
+from dipy_design.io.images._scans import Scan, save_map
 from dipy_design.workflows._scan_checks import Checked
+from dipy_design.workflows.cohort._naming import Place
 
 _CHUNK = 4096
 _SUMMARISED = ("md", "fa", "mk", "ufa", "f")

@@ -9,7 +9,7 @@ from dipy_design.core._status import STATUS
 from dipy_design.core._threads import thread_count
 from dipy_design.core._voxels import Voxels
 from dipy_design.core._words import counted
-from dipy_design.reconst._quality._slices import without_slices
+from dipy_design.preprocess._dropouts import without_slices
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._scan_checks import Checked
 
@@ -24,11 +24,11 @@ def mend(
 ) -> Checked:
     """`checked` without its voxels' outliers, and with its dark voxels repaired."""
     if hasattr(model, "directions"):
-        for idle, option in (
+        for unused, option in (
             (outliers == "voxels", "--outliers voxels leaves out only slices"),
             (repair_dark, "--repair_dark has no effect"),
         ):
-            if idle:
+            if unused:
                 message = f"{option} in the directional fit, which has no tensors"
                 warnings.warn(message, stacklevel=1)
         return checked

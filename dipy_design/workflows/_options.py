@@ -50,12 +50,12 @@ class Options:
         )
         return options
 
-    def idle(self) -> Iterator[str]:
+    def unused(self) -> Iterator[str]:
         """A warning for each option that was set, and does not apply."""
         yield from ()
 
     def no_effect(self, where: str, *names: str) -> Iterator[str]:
-        """The warnings of `idle` for those of `names` that were set."""
+        """The warnings of `unused` for those of `names` that were set."""
         for name in names:
             if name in self.given:
                 yield f"--{name} has no effect {where}"

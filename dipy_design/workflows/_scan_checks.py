@@ -9,17 +9,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from dipy_design import reconst
-from dipy_design.core._checks import choice
 from dipy_design.core._samples import Corrected
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
+from dipy_design.core._validation import choice
 from dipy_design.core._words import counted
-from dipy_design.io._images import Scan
-from dipy_design.io._sidecars import read_eddy_outliers
 from dipy_design.io._text import MAX_VOLUMES
+from dipy_design.io.images._scans import Scan
+from dipy_design.io.images._sidecars import read_eddy_outliers
+from dipy_design.preprocess._dropouts import dispensable, dropouts, slice_weights
+from dipy_design.preprocess.checks._drift import REMOVE
 from dipy_design.reconst._base import OUTLIERS
-from dipy_design.reconst._quality._level import REMOVE
-from dipy_design.reconst._quality._slices import dispensable, dropouts, slice_weights
 from dipy_design.workflows._flow import logger
 from dipy_design.workflows._options import KEEP_B, File, Options
 

@@ -11,13 +11,12 @@ import numpy as np
 from dipy_design import design
 from dipy_design._ext import ais, dki_maps, free_water, interior, lanes, posterior, wls
 from dipy_design.core._samples import Samples
-from dipy_design.design._anneal import Chain
+from dipy_design.design.search._anneal import Chain
 from dipy_design.reconst import (
     AisDkiModel,
     DirectionalAisModel,
     DkiFweModel,
     IwllsQtiModel,
-    _shrinkage,
 )
 from dipy_design.sims import add_noise, stripe_phantom
 from tests.design.common import problem_for, random_moves
@@ -80,11 +79,11 @@ def _sweep(gtab, voxels):
     sigma = np.full(_COUNT, voxels[:, 0].mean(dtype=float) / 40)
     theta, f, _ = likelihood.start(Samples(voxels), sigma)
     phi = np.column_stack([theta, np.log(f / (1 - f))])
-    limits = _shrinkage.SoftLimits.of(likelihood)
+    limits = SoftLimits.of(likelihood)
     patch = posterior.Patch(
         likelihood, limits, voxels.astype(float), None, sigma[:, None], phi
     )
-    prior, rng = _shrinkage.first_guess(phi, 23).for_kernel(), np.random.default_rng(0)
+    prior, rng = first_guess(phi, 23).for_kernel(), np.random.default_rng(0)
     patch.find_modes(prior, 20)
     patch.start_chains(rng.integers(2**64, size=(_COUNT, 3), dtype=np.uint64))
     # Five steps share a factorisation. Each draws 13 pairs and 5 exponentials.

@@ -6,8 +6,8 @@ import numpy as np
 from dipy.reconst.dki import DiffusionKurtosisModel
 
 from dipy_design.reconst import AisDkiModel, DkiFweModel
-from tests.quality.dropouts import real_tissue, with_dropouts
-from tests.quality.ringing import ringing_phantom, tissue_of
+from tests.preprocess.dropouts import real_tissue, with_dropouts
+from tests.preprocess.ringing import ringing_phantom, tissue_of
 from tests.scans import real, rmse
 
 from .timing import DATA

@@ -8,12 +8,12 @@ from dipy.reconst import dki, fwdti, qti
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.design._anneal import Chain
+from dipy_design.design.search._anneal import Chain
 from dipy_design.reconst import AisDkiModel, DkiFweModel, IwllsQtiModel
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._qti import CONSTRAINTS, Qti
 from tests.design.common import problem_for, random_moves
-from tests.quality.dropouts import TABLE, with_dropouts
+from tests.preprocess.dropouts import TABLE, with_dropouts
 from tests.reconst.common import rows_of, theta_of
 from tests.reference import fisher
 from tests.reference import least_squares as plain

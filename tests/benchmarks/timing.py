@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.quality import phantoms
+from tests.preprocess import phantoms
 from tests.scans import real, simulated
 
 DATA = Path(os.environ.get("DIPY_DESIGN_TEST_DATA", "missing"))

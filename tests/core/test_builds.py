@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from dipy_design import _ext, design
 from dipy_design.core import Status
-from dipy_design.design._anneal import Chain
+from dipy_design.design.search._anneal import Chain
 from dipy_design.reconst import (
     AisDkiModel,
     DirectionalAisModel,
@@ -21,7 +21,7 @@ from dipy_design.reconst import (
     IwllsQtiModel,
 )
 from tests.design.common import problem_for, random_moves
-from tests.quality.dropouts import with_dropouts
+from tests.preprocess.dropouts import with_dropouts
 from tests.scans import simulated
 
 INSTALLED = [

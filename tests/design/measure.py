@@ -16,7 +16,8 @@ from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy_design import design, sims
 from dipy_design.core._sphere import even_directions
 from dipy_design.core._threads import serial_blas
-from dipy_design.design import TissuePrior, _plausible
+from dipy_design.design import TissuePrior
+from dipy_design.design.tissue import _plausible
 from dipy_design.reconst import AisDkiModel
 
 from . import compartments, real_scatter
@@ -75,7 +76,9 @@ def pilot():
     for share in (-np.inf, 0, 0.25, 0.75):
         with mock.patch.object(_plausible, "_LEAST_MK_SHARE", share):
             held_out(f"MK above {share} of the median", fit)
-    with mock.patch("dipy_design.design._prior.plausible", lambda t: np.ones(len(t))):
+    with mock.patch(
+        "dipy_design.design.tissue._prior.plausible", lambda t: np.ones(len(t))
+    ):
         held_out("every voxel", fit)
 
 

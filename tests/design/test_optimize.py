@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import TissuePrior
-from dipy_design.design._prior import samples_of
+from dipy_design.design.tissue._prior import samples_of
 
 from .common import (
     MODELS,

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import Scanner
-from dipy_design.design._anneal import Chain
 from dipy_design.design._pilot_noise import USUAL_B0_SCATTER, b0_scatter
 from dipy_design.design._study import Study
+from dipy_design.design.search._anneal import Chain
 from tests.reference import fisher as reference
 
 from .common import random_moves, shelled, small_prior

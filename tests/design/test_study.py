@@ -11,7 +11,7 @@ from dipy_design import design, reconst
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import random_rotations
 from dipy_design.design import TissuePrior, _result
-from dipy_design.design._prior import samples_of
+from dipy_design.design.tissue._prior import samples_of
 
 from .common import MODELS, default_design, shelled, small_prior, table_for, volumes
 

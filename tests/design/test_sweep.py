@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 from dipy_design import design, sims, viz
 from dipy_design.core._sphere import even_directions
 from dipy_design.design import Scanner, TissuePrior
-from dipy_design.design._prior import samples_of
-from dipy_design.design._simulate import _accuracy
+from dipy_design.design.evaluation._simulate import _accuracy
+from dipy_design.design.tissue._prior import samples_of
 from dipy_design.reconst import AisDkiModel, HotModel
 
 from . import compartments

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from dipy_design.core import Status
 from dipy_design.core._sphere import quadrature
 from dipy_design.design import named_scheme
-from dipy_design.io._images import load_scan
+from dipy_design.io.images._scans import load_scan
 from dipy_design.reconst import AisDkiModel, KurtosisFit
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._dki import Dki

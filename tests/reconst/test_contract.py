@@ -15,7 +15,7 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import random_rotations
 from dipy_design.core._voxels import Voxels
 from dipy_design.design import named_scheme
-from dipy_design.reconst import _region_fit
+from dipy_design.reconst.free_water import _region_fit
 from tests.scans import part_of, simulated
 
 FWE = partial(reconst.DkiFweModel, n_burn=10, n_samples=20)

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from dipy_design.core import Status, btensor_table
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions
-from dipy_design.design._prior import samples_of
+from dipy_design.design.tissue._prior import samples_of
 from dipy_design.reconst import IwllsQtiModel
 from dipy_design.signals._qti import Qti
 from dipy_design.sims import add_noise

@@ -4,7 +4,7 @@ from functools import cache
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import TissuePrior, named_scheme
-from dipy_design.design._prior import samples_of
+from dipy_design.design.tissue._prior import samples_of
 
 MODELS = ["dti", "dki", "qti", "dki_fwe", "hot"]
 

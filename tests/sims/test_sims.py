@@ -9,7 +9,7 @@ from dipy_design import sims
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions, spiral_directions
 from dipy_design.design import TissuePrior
-from dipy_design.design._prior import samples_of
+from dipy_design.design.tissue._prior import samples_of
 from dipy_design.signals import _voigt as voigt
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import builtin_tissue, tissue_name

@@ -1,0 +1,1 @@
+"""The precision and the errors that a given protocol will have."""

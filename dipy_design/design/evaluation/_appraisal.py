@@ -1,0 +1,74 @@
+"""What a report says of a protocol beside its CRLB."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._threads import serial_blas
+from dipy_design.design._result import Design
+from dipy_design.design._study import Study
+from dipy_design.design._sweep import BMaxChoice
+from dipy_design.design.evaluation._simulate import Accuracy
+from dipy_design.design.search._shell_plan import best_in_shells
+
+
+class OnTissue(NamedTuple):
+    """A protocol's scores on tissue for which it was not made."""
+
+    #: The criterion of the best shells for that tissue, over the protocol's; None if
+    #: the protocol does not determine the metrics there, as where CSF gives no signal.
+    efficiency: float | None
+    #: The criterion of the conventional scheme over the protocol's, if there is one.
+    gain: float | None
+
+
+class Rival(NamedTuple):
+    """A protocol that the user compares the design with."""
+
+    design: Design
+    #: Its criterion over the design's, each at its own length and echo time.
+    gain: float
+    #: The same, if both took the same time.
+    gain_in_equal_time: float
+
+    @classmethod
+    def of(cls, rival: Design, ours: Design, n_volumes: int) -> "Rival":
+        """`n_volumes` is the length of the whole protocol, of which `ours` is part."""
+        longer = len(rival.gtab.bvals) / n_volumes
+        if rival.minutes and ours.minutes:
+            longer = rival.minutes / ours.minutes
+        gain = rival.value / ours.value
+        return cls(rival, gain, gain * longer)
+
+
+@dataclass
+class Appraisal:
+    """Everything is for the first model of a study."""
+
+    #: The name of the fit that was simulated.
+    fit: str = ""
+    #: Each protocol's simulated errors, by metric.
+    accuracy: dict[Design, Mapping[str, Accuracy]] = field(default_factory=dict)
+    rivals: dict[str, Rival] = field(default_factory=dict)
+    tissues: dict[str, OnTissue] = field(default_factory=dict)
+    choice: BMaxChoice | None = None
+
+
+def main_part(design: Design) -> Design:
+    """The first model's part of a protocol: all of it, unless it is shared."""
+    return next(iter(design.models.values())) if design.models else design
+
+
+def on_tissue(study: Study, design: Design) -> OnTissue:
+    """Score a design, and its conventional scheme, on the tissue of `study`."""
+    scheme, other = Scheme.from_gtab(design.gtab), design.conventional
+    ordinary = None if other is None else Scheme.from_gtab(other.gtab)
+    efficiency = gain = None
+    with serial_blas(), suppress(ValueError):
+        value, problem = study.value(scheme), study.problem_like(scheme)
+        b_max = max(scheme.b_max, ordinary.b_max if ordinary else 0)
+        efficiency = best_in_shells(replace(problem, b_max=b_max)) / value
+        gain = study.value(ordinary) / value if ordinary else None
+    return OnTissue(efficiency, gain)

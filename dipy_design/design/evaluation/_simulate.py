@@ -1,0 +1,173 @@
+"""The error of a real fit, on simulated scans of the tissue's true signal."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._threads import chunks, serial_blas
+from dipy_design.core._validation import Seed, generator, whole
+from dipy_design.design._scanner import Scanner
+from dipy_design.design._study import Study, in_s_per_mm2
+from dipy_design.design.tissue._fits import read_metrics
+from dipy_design.design.tissue._prior import TissuePrior
+from dipy_design.signals._base import SignalModel
+
+#: It takes a table and returns a model with a `fit` method, as a model's class does.
+Estimator = Callable[[GradientTable], Any]
+#: The most voxels that are fitted at once.
+_VOXELS_AT_ONCE = 20_000
+#: The scans have this S0, since DIPY's fits clip signals below 1e-4.
+_S0 = 1000.0
+
+
+class Accuracy(NamedTuple):
+    """How well a fit finds one metric. Diffusivities are in mm²/s.
+
+    Attributes
+    ----------
+    bias : float
+        The mean of the estimate minus the truth.
+    std : float
+        The scatter between scans of the same tissue, as a root mean square over the
+        samples. Constraints and a high b lower it by squeezing all estimates together.
+    calibrated_error : float
+        The RMS error of the true metric that is left after the best straight line
+        from the estimates: what limits telling two tissues apart. It is NaN if all
+        samples have the same true value.
+    """
+
+    bias: float
+    std: float
+    calibrated_error: float
+
+
+def simulate(
+    gtab: GradientTable,
+    prior: TissuePrior,
+    estimator: Estimator | None = None,
+    snr: float = 20.0,
+    *,
+    metrics: Sequence[str] | None = None,
+    noise: str = "rician",
+    scanner: Scanner | None = None,
+    n_trials: int = 24,
+    rng: Seed = 0,
+) -> dict[str, Accuracy]:
+    """Fit noisy scans of the tissue's true signal, and compare with the truth.
+
+    Unlike a CRLB, this sees the bias of the model and of the fit. Tissue from a pilot
+    has no compartments, so with it the model is taken to be exact.
+
+    Parameters
+    ----------
+    gtab : GradientTable
+        The protocol.
+    prior : TissuePrior
+        The tissue, which also sets the signal model.
+    estimator : callable, optional
+        It takes a table in s/mm² and returns a model of ours or of DIPY's, as the
+        class ``AisDkiModel`` does. That fits a list of voxels whose S0 is 1000.
+        A :class:`CustomModel` has its own by default.
+    snr : float, optional
+        S0 / sigma in one b=0 volume.
+    metrics : sequence of str, optional
+        By default, all that the protocol determines.
+    noise : {"rician", "gaussian"}, optional
+        The noise distribution.
+    scanner : Scanner, optional
+        With its echo times, `snr` holds at their first pair.
+    n_trials : int, optional
+        Scans of each tissue sample. It is turned anew for every four, so this is
+        raised to a multiple of 4.
+    rng : int or numpy.random.Generator, optional
+        Seed.
+
+    Returns
+    -------
+    dict of str to Accuracy
+        By metric. A voxel that fails counts as the 0 that its map would hold.
+    """
+    study = Study.of(prior, snr, noise=noise, scanner=scanner)
+    return simulated(study, study.admit(gtab), estimator, n_trials, rng, metrics)
+
+
+def simulated(
+    study: Study,
+    scheme: Scheme,
+    estimator: Estimator | None,
+    n_trials: int,
+    rng: Seed,
+    metrics: Sequence[str] | None = None,
+) -> dict[str, Accuracy]:
+    """`simulate` for the first model of a study, fitted to its part of `scheme`."""
+    prior, random = study.prior, generator(rng)
+    whole("n_trials", n_trials, 2, 10_000)
+    used = study.uses(scheme)
+    part = in_s_per_mm2(scheme[used])
+    names = study.model.usable_metrics(part, metrics)
+    measure = _measurement(study.model, part, estimator, names)
+    n_turns, found = -(-n_trials // 4), []
+    for turns in chunks(n_turns, max(1, _VOXELS_AT_ONCE // (4 * len(prior)))):
+        scans = np.array(
+            [_four_scans(study, scheme, random) for _ in range(n_turns)[turns]]
+        )
+        with warnings.catch_warnings():  # of voxels that are not the user's
+            warnings.simplefilter("ignore")
+            found.append(measure(scans[..., used].reshape(-1, len(part))))
+    estimates = np.hstack(found).reshape(len(names), -1, 2, len(prior))
+    truths = study.samples.true_metrics(names)
+    return dict(zip(names, map(_accuracy, estimates, truths), strict=True))
+
+
+def _measurement(
+    model: SignalModel,
+    scheme: Scheme,
+    estimator: Estimator | None,
+    names: Sequence[str],
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from scans (n, N) with S0 = 1 to their metrics (n_names, n)."""
+
+    def by_the_model(scans: np.ndarray) -> np.ndarray:
+        theta = model.estimate(scheme, scans)
+        return np.array([model.values(name, theta) for name in names])
+
+    if estimator is None:
+        return by_the_model
+    fitter = estimator(scheme.to_gtab(btens=len(model.defaults.shapes) > 1))
+
+    def by_the_estimator(scans: np.ndarray) -> np.ndarray:
+        fit = fitter.fit(_S0 * scans)
+        with serial_blas():
+            return read_metrics(fit, len(scans), model, names)
+
+    return by_the_estimator
+
+
+def _four_scans(study: Study, scheme: Scheme, rng: np.random.Generator) -> np.ndarray:
+    """Two scans of each sample, and their twins of opposite noise (2, 2, M, N).
+
+    Each call turns the samples anew. That and the twins cancel much of the
+    simulation's own error, so that close candidates for b_max can be ranked.
+    """
+    signal = np.array([study.samples.turned(rng).true_signal(scheme)] * 2)
+    seed = int(rng.integers(2**62))
+    first, twin = (
+        study.noisy(sign * signal, scheme, generator(seed)) for sign in (1, -1)
+    )
+    return np.array([first, -twin if study.noise == "gaussian" else twin])
+
+
+def _accuracy(estimates: np.ndarray, truth: np.ndarray) -> Accuracy:
+    """From `estimates` (..., n, M) of `truth` (M,), in sets of n independent scans."""
+    x, y = estimates - estimates.mean(), truth - truth.mean()
+    slope = np.mean(x * y) / (np.mean(x * x) or 1)
+    varies = y.std() > 1e-6 * np.abs(truth).max() + 1e-12
+    return Accuracy(
+        float(estimates.mean() - truth.mean()),
+        float(np.sqrt(estimates.var(axis=-2, ddof=1).mean())),
+        float(np.sqrt(np.mean((y - slope * x) ** 2))) if varies else np.nan,
+    )

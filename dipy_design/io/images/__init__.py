@@ -1,0 +1,1 @@
+"""Scans and maps as NIfTI files, with the files that come with them."""

@@ -1,0 +1,66 @@
+"""Images that must lie on a scan's grid, such as its mask."""
+
+import itertools
+import warnings
+
+import nibabel as nib
+import numpy as np
+
+from dipy_design.core._voxels import as_mask
+from dipy_design.io._files import PathLike, about, logger, naming, refusal
+from dipy_design.io.images._nifti import Nifti
+
+#: Grids are the same if no voxel's centre differs by more than this many voxels.
+_GRID_TOLERANCE = 0.05
+
+
+def read_mask(path: PathLike, scan: Nifti, quiet: bool = False) -> np.ndarray:
+    """The mask (X, Y, Z) of `scan`."""
+    values = read_onto(Nifti.open(path), scan.grid, scan.affine, quiet)
+    with naming(path, "give a mask with voxels other than 0"):
+        return as_mask(values, scan.grid)
+
+
+def read_onto(
+    image: Nifti, grid: tuple[int, ...], affine: np.ndarray, quiet: bool = False
+) -> np.ndarray:
+    """A 3-D image on `grid`, reoriented if its axes differ."""
+    if image.n_volumes != 1:
+        raise refusal(image.path, f"has {image.n_volumes} volumes; give a 3-D image")
+    turn = nib.io_orientation(np.linalg.solve(affine, image.affine))
+    if np.isnan(turn).any():
+        raise another_grid(image, grid, "the scan")
+    turned_grid = tuple(image.grid[axis] for axis in np.argsort(turn[:, 0]))
+    turned_affine = image.affine @ nib.orientations.inv_ornt_aff(turn, image.grid)
+    unchanged = np.array([[0, 1], [1, 1], [2, 1]])
+    if not same_grid(turned_grid, turned_affine, grid, affine):
+        oriented = image.header["sform_code"] or image.header["qform_code"]
+        if oriented or image.grid != grid:
+            raise another_grid(image, grid, "the scan")
+        message = "states no orientation, and is taken to lie as the scan does"
+        warnings.warn(about(image.path, message), stacklevel=3)
+        turn = unchanged
+    if not (quiet or np.array_equal(turn, unchanged)):
+        logger.info("%s: reoriented to the axes of the scan", image.path)
+    values = image.read(np.ones(1, bool))[..., 0]
+    return np.array(nib.apply_orientation(values, turn), order="C")
+
+
+def same_grid(
+    grid: tuple[int, ...],
+    affine: np.ndarray,
+    other_grid: tuple[int, ...],
+    other_affine: np.ndarray,
+) -> bool:
+    corners = np.array(list(itertools.product(*((0, size - 1) for size in grid))))
+    moved = nib.affines.apply_affine(np.linalg.solve(other_affine, affine), corners)
+    return grid == other_grid and np.abs(moved - corners).max() <= _GRID_TOLERANCE
+
+
+def another_grid(image: Nifti, grid: tuple[int, ...], other: str) -> ValueError:
+    fault = "the same shape, but another position, orientation or voxel size"
+    if image.grid != grid:
+        fault = f"shape {image.grid} against {grid}"
+    return refusal(
+        image.path, f"is on another grid than {other} ({fault}); resample it onto that"
+    )

@@ -1,0 +1,261 @@
+"""NIfTI files, checked by their header and streamed without a second copy."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel as nib
+import numpy as np
+
+from dipy_design.io._files import PathLike, as_path, reading, refusal
+from dipy_design.io.images._gzip import Inflated
+from dipy_design.io.images._head_start import blocks_of
+
+_BLOCK_BYTES = 2**19
+#: No deflate stream unpacks to more than this many times its size.
+_MOST_DEFLATION = 1032
+_CUT_SHORT = "is cut short or damaged; copy or convert it again"
+_MEMORY_LIMITS = (
+    "/sys/fs/cgroup/memory.max",
+    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Nifti:
+    """An image of which only the header has been read."""
+
+    path: Path
+    header: Any
+    affine: np.ndarray
+    grid: tuple[int, ...]
+    n_volumes: int
+    stored: np.dtype
+    #: Slope and intercept, unless they change nothing.
+    scaling: tuple[float, float] | None
+    data_path: Path
+    offset: int
+
+    @classmethod
+    def open(cls, path: PathLike) -> Nifti:
+        """Read and check the header."""
+        path = as_path("an image", path)
+        image = _load_header(path)
+        proxy = image.dataobj
+        shape = tuple(int(size) for size in proxy.shape)
+        if not shape or min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
+            raise refusal(path, f"has shape {shape}; give a 3-D or 4-D image")
+        if proxy.dtype.kind not in "iuf" or proxy.dtype.itemsize > 8:
+            kind = image.header.get_value_label("datatype")
+            raise refusal(path, f"holds {kind} values; give a real (magnitude) image")
+        scaling = (float(proxy.slope), float(proxy.inter))
+        nifti = cls(
+            path,
+            image.header,
+            _checked_affine(path, image.affine),
+            (*shape, 1, 1)[:3],
+            math.prod(shape[3:]),
+            proxy.dtype,
+            None if scaling == (1, 0) else scaling,
+            Path(image.file_map["image"].filename),
+            int(proxy.offset),
+        )
+        nifti._check_size()
+        return nifti
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type in memory: as stored, or float32 if there are scale factors."""
+        return np.dtype(np.float32) if self.scaling else self.stored.newbyteorder("=")
+
+    @property
+    def compressed(self) -> bool:
+        return self.data_path.suffix.lower() == ".gz"
+
+    @property
+    def _volume_bytes(self) -> int:
+        return math.prod(self.grid) * self.stored.itemsize
+
+    def _check_size(self) -> None:
+        with reading(self.data_path):
+            size = self.data_path.stat().st_size
+        claimed = self.offset + self.n_volumes * self._volume_bytes
+        if self.offset < 0 or claimed > size * _MOST_DEFLATION**self.compressed:
+            raise refusal(
+                self.path,
+                f"its header claims {claimed:,} bytes, more than a file of {size:,} "
+                f"can hold, so it {_CUT_SHORT}",
+            )
+
+    def read(self, keep: np.ndarray) -> np.ndarray:
+        """The volumes (X, Y, Z, N) where `keep` is true, mapped if the file allows."""
+        if (data := self.mapped(keep)) is not None:
+            return data
+        values = self.allocate(None, int(keep.sum()))
+        self.read_into(values, keep)
+        return values.T.reshape((*self.grid, -1), order="F")
+
+    def mapped(self, keep: np.ndarray) -> np.ndarray | None:
+        """The volumes where `keep` is true as a memory map, if there can be one."""
+        kept = np.flatnonzero(keep)
+        if (
+            not self.compressed
+            and not self.scaling
+            and self.stored.isnative
+            and self.offset % self.stored.itemsize == 0
+            and kept[-1] - kept[0] + 1 == len(kept)
+        ):
+            start = self.offset + int(kept[0]) * self._volume_bytes
+            shape = (*self.grid, len(kept))
+            with suppress(OSError):  # Some file systems cannot map.
+                return np.memmap(self.data_path, self.stored, "r", start, shape, "F")
+        return None
+
+    def allocate(
+        self, mask: np.ndarray | None, n_volumes: int, dtype: np.dtype | None = None
+    ) -> np.ndarray:
+        """An empty array (N, n) for all voxels or a `mask`'s, if there is room."""
+        dtype = self.dtype if dtype is None else dtype
+        count = math.prod(self.grid) if mask is None else int(mask.sum())
+        needed = n_volumes * count * dtype.itemsize
+        if needed <= memory_size():
+            with suppress(MemoryError):
+                return np.empty((n_volumes, count), dtype)
+        raise refusal(
+            self.path,
+            f"needs {needed / 1e9:.3g} GB, more than the memory holds; crop it, or "
+            "store it as an uncompressed .nii without scale factors, which is mapped",
+        )
+
+    def read_into(
+        self, values: np.ndarray, keep: np.ndarray, mask: np.ndarray | None = None
+    ) -> None:
+        """Fill the `allocate` the volumes where `keep` is true."""
+        for _ in self.fill(values, keep, mask):
+            pass
+
+    def fill(
+        self,
+        values: np.ndarray,
+        keep: np.ndarray,
+        mask: np.ndarray | None,
+        n_blocks: int = 1,
+    ) -> Iterator[None]:
+        """`read_into`, `n_blocks` at a time, with a pause after each volume."""
+        size, targets = math.prod(self.grid), iter(values)
+        step = n_blocks * _BLOCK_BYTES // self.stored.itemsize
+        inside = None if mask is None else np.flatnonzero(mask.T)
+        with self._stream() as stream:
+            for wanted in keep:
+                target = next(targets) if wanted else None
+                for start in range(0, size, step):
+                    n_bytes = min(step, size - start) * self.stored.itemsize
+                    if len(content := stream.read(n_bytes)) < n_bytes:
+                        raise EOFError
+                    if target is not None:
+                        part = np.frombuffer(content, self.stored)
+                        self._store(part, start, inside, target)
+                yield
+
+    def _store(
+        self, part: np.ndarray, start: int, inside: np.ndarray | None, row: np.ndarray
+    ) -> None:
+        """Put a `part` of a volume into its `row`: all voxels, or those `inside`."""
+        first, last = start, start + len(part)
+        if inside is not None:
+            first, last = np.searchsorted(inside, (first, last))
+            own = inside[first:last]
+            part = part.take(own - start if start else own, mode="clip")  # is faster
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.scaling:
+                part = part * np.float64(self.scaling[0]) + self.scaling[1]
+            row[first:last] = part
+
+    def _open(self) -> BinaryIO | Inflated:
+        if self.compressed:
+            return Inflated(blocks_of(self.data_path))
+        return open(self.data_path, "rb")
+
+    @contextmanager
+    def _stream(self) -> Iterator[BinaryIO | Inflated]:
+        """The file from its first voxel on."""
+        with reading(self.data_path), closing(self._open()) as stream:
+            try:
+                for start in range(0, self.offset, _BLOCK_BYTES):
+                    stream.read(min(_BLOCK_BYTES, self.offset - start))
+                yield stream
+                if isinstance(stream, Inflated):
+                    stream.verify()
+            except EOFError:
+                raise refusal(self.data_path, _CUT_SHORT) from None
+
+
+def _load_header(path: Path) -> Any:
+    with reading(path), open(path, "rb"):
+        pass
+    image: Any = None
+    # nibabel raises a dozen types for damaged files.
+    with suppress(Exception), np.errstate(all="ignore"):
+        if path.suffix.lower() in (".nii", ".gz", ".hdr", ".img"):
+            image = nib.load(path.absolute())
+    if not isinstance(image, nib.Nifti1Pair):
+        raise refusal(
+            path,
+            "is not a NIfTI image, or its header is damaged; check the order of the "
+            "arguments, or convert it to .nii or .nii.gz",
+        )
+    return image
+
+
+def other_half(path: PathLike) -> Path | None:
+    """The .img of a .hdr, or the reverse; None for any other file."""
+    name = Path(path).name
+    match = re.search(r"\.(hdr|img|HDR|IMG)(?=(\.gz)?$)", name)
+    if match is None:
+        return None
+    other = {"hdr": "img", "img": "hdr", "HDR": "IMG", "IMG": "HDR"}[match[1]]
+    return Path(path).with_name(name[: match.start(1)] + other + name[match.end() :])
+
+
+def _checked_affine(name: PathLike, affine: Any) -> np.ndarray:
+    matrix = np.asarray(affine, dtype=float)
+    if (
+        matrix.shape != (4, 4)
+        or not np.isfinite(matrix).all()
+        or np.linalg.matrix_rank(matrix[:3, :3]) < 3
+    ):
+        raise refusal(name, "has no usable affine; correct its qform and sform")
+    return matrix
+
+
+def geometry(image: Any) -> tuple[np.ndarray | None, int | None]:
+    """The affine of a path or an image, and its volume count if it is a series."""
+    if image is None:
+        return None, None
+    if isinstance(image, str | os.PathLike):
+        nifti = Nifti.open(image)
+        return nifti.affine, nifti.n_volumes if nifti.n_volumes > 1 else None
+    if not hasattr(image, "affine"):
+        raise ValueError(
+            f"image must be a file name or a nibabel image, not {type(image).__name__}"
+        )
+    count = math.prod(getattr(image, "shape", ())[3:])
+    return _checked_affine("the image", image.affine), count if count > 1 else None
+
+
+def memory_size() -> float:
+    """Bytes of physical memory, or the container's limit; infinite if unknown."""
+    sizes = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _MEMORY_LIMITS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(name).read_text()))
+    return min(size for size in sizes if size > 0)

@@ -1,0 +1,1 @@
+"""Gradient tables: one file for each format."""

@@ -1,0 +1,154 @@
+"""The repair of dark voxels, by a factor on each one's b=0 samples.
+
+The weighted samples stay as they are, and the model then fits the mended data. First
+the mean b=0 image is unrung, which mends bright ripples too. Preprocessing blurs the
+ripples, so that some remain; there b=0 is raised until MK nears the neighbours'.
+"""
+
+import numpy as np
+
+from dipy_design._ext import dki_maps
+from dipy_design.core._samples import Samples
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, Status
+from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
+from dipy_design.core._voxels import Voxels
+from dipy_design.preprocess._dark import DARK_SHARE, Maps, in_plane_of, median_of
+from dipy_design.signals._dki import Dki, dipy_params
+from dipy_design.solvers._least_squares import LeastSquares
+from dipy_design.solvers._projection import Projection
+
+#: Unringing needs this many voxels along each side of a slice, and a smaller change
+#: than the second is not made.
+_LEAST_SIDE, _LEAST_CHANGE = 16, 0.015
+#: b=0 is raised through these factors, until MK is this share of the neighbours'.
+_RAISES, _AIM = np.geomspace(1.02, 1.8, 14), 0.9
+#: Where dark voxels adjoin, the outer ones are mended first.
+_ROUNDS = 2
+
+
+def check_repairable(scheme: Scheme) -> None:
+    if scheme.weighted.all():
+        raise ValueError("repair_dark mends the b=0 volumes, and the table has none")
+
+
+class _Probe:
+    """MK and MD of plain DKI, for a trial factor on the b=0 samples."""
+
+    def __init__(
+        self, voxels: Voxels, scheme: Scheme, constrained: bool, threads: int
+    ) -> None:
+        self._voxels, self._scheme, self._threads = voxels, scheme, threads
+        self._solver = LeastSquares.of(Dki(), scheme)
+        self._projections: list[Projection | None] = [
+            Projection(Dki().constraints(scheme.b_max))
+        ]
+        if not constrained:  # such a fit goes dark where the constrained one does not
+            self._projections.append(None)
+        #: Each voxel's number in `voxels`.
+        self._numbers = voxels.zeros(dtype=np.intp)
+        voxels.put(self._numbers, slice(None), np.arange(len(voxels)))
+
+    def __call__(self, where: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """MK and MD (2, n) of the voxels `where`, with their `factors` (n,)."""
+        numbers = self._numbers[where]
+
+        def work(part: slice) -> np.ndarray:
+            samples = self._voxels.samples(numbers[part])
+            samples.values[:, ~self._scheme.weighted] *= factors[part, None]
+            found = [self._fit(samples, one) for one in self._projections]
+            return np.array([np.min([mk for mk, _ in found], axis=0), found[0][1]])
+
+        parts = map_chunks(work, len(numbers), CHUNK, self._threads, "dark voxels")
+        return np.hstack([np.empty((2, 0)), *parts])
+
+    def _fit(
+        self, samples: Samples, projection: Projection | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        theta, status = self._solver.fit(samples, 2, projection)
+        params, mk = dipy_params(theta, status, self._scheme), np.empty(len(theta))
+        dki_maps.kurtosis(params, dki_maps.Metric.MK, mk)
+        return np.clip(mk, -1, 10), params[:, :3].mean(axis=1)
+
+
+def with_b0_repaired(
+    voxels: Voxels, scheme: Scheme, constrained: bool, slice_axis: int, threads: int
+) -> Voxels:
+    """`voxels` with their dark ones mended, for a `constrained` model or another."""
+    if len(voxels.shape) not in (2, 3):
+        raise ValueError(
+            "repair_dark compares a voxel with its neighbours, so it needs an image "
+            f"with 2 or 3 axes of space, not {len(voxels.shape)}"
+        )
+    check_repairable(scheme[voxels.used])
+    mask, factors = voxels.mask, np.ones(voxels.shape)
+    mk, md, sound = voxels.zeros(), voxels.zeros(), voxels.zeros(dtype=STATUS)
+    with serial_blas():
+        probe = _Probe(voxels, scheme, constrained, threads)
+        mk[mask], md[mask] = probe(mask, factors[mask])
+        slice_axis = in_plane_of(voxels.shape, slice_axis)
+        unrung = _unringing(
+            voxels.mean_image(~scheme.weighted), mask, slice_axis, threads
+        )
+        _adopt(Maps.of(mk, md, sound, slice_axis), unrung, probe, factors)
+        for _ in range(_ROUNDS):
+            _raise(Maps.of(mk, md, sound, slice_axis), probe, factors)
+    flags = (factors != 1) * STATUS(Status.REPAIRED)
+    return voxels.corrected(flags, b0_factors=factors, b0=~scheme.weighted)
+
+
+def _unringing(
+    image: np.ndarray, mask: np.ndarray, slice_axis: int, threads: int
+) -> np.ndarray:
+    """The factor by which DIPY's unringing changes each voxel of the b=0 `image`."""
+    from dipy.denoise.gibbs import gibbs_removal
+
+    factors = np.ones(image.shape)
+    planes, inside, found = (
+        np.moveaxis(np.atleast_3d(x), slice_axis, 0) for x in (image, mask, factors)
+    )
+
+    def work(part: slice) -> None:
+        plane, own = planes[part.start], inside[part.start] & (planes[part.start] > 0)
+        if own.any():
+            found[part.start, own] = (
+                gibbs_removal(plane, inplace=False)[own] / plane[own]
+            )
+
+    if min(planes.shape[1:]) >= _LEAST_SIDE:
+        map_chunks(work, len(planes), 1, threads, "unringing")
+    return factors
+
+
+def _adopt(maps: Maps, unrung: np.ndarray, probe: _Probe, factors: np.ndarray) -> None:
+    """Take the `unrung` factors that bring MK nearer to the neighbours'.
+
+    Unringing also moves edges, and the weighted volumes would not follow.
+    """
+    changed = maps.tissue & (np.abs(unrung - 1) > _LEAST_CHANGE)
+    mk, md = probe(changed, unrung[changed])
+    halfway = maps.mk.copy()
+    halfway[changed] = (halfway[changed] + mk) / 2
+    usual = median_of(maps.around(halfway, changed.nonzero()))
+    better = np.abs(mk - usual) < np.abs(maps.mk[changed] - usual)
+    changed[changed] = better
+    maps.mk[changed], maps.md[changed] = mk[better], md[better]
+    factors[changed] = unrung[changed]
+
+
+def _raise(maps: Maps, probe: _Probe, factors: np.ndarray) -> None:
+    """Raise the `factors` of the dark voxels, unless none of the raises mends one."""
+    dark = maps.dark()
+    usual, start = median_of(maps.around(maps.mk, dark.nonzero())), factors[dark]
+    # MK peaks as b=0 rises, so a bisection could miss the aim.
+    best, raises = maps.mk[dark], np.ones(len(start))
+    for step in _RAISES:
+        busy, where = best < _AIM * usual, dark.copy()
+        where[dark] = busy
+        mk = best.copy()
+        mk[busy] = probe(where, step * start[busy])[0]
+        raises[mk > best], best = step, np.maximum(mk, best)
+    mended = best > DARK_SHARE * usual
+    dark[dark] = mended
+    factors[dark] *= raises[mended]
+    maps.mk[dark], maps.md[dark] = probe(dark, factors[dark])

@@ -1,0 +1,1 @@
+"""The checks of a scan: one file for each kind of fault."""

@@ -1,0 +1,145 @@
+"""How bright each volume is, beside what its row of the table predicts.
+
+Each voxel's log signal is linear in the model's columns, and so is its mean over the
+voxels. What the columns leave of it is put down to the fewest terms of three kinds:
+a drift through the scan, a step between two volumes, and a single odd volume.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_design.core._scheme import Scheme
+from dipy_design.preprocess._reference import Reference, independent_columns
+from dipy_design.preprocess._robust import column_medians
+from dipy_design.preprocess.checks._stepwise import select
+
+#: The least size, in log signal, of a drift, a step and an odd volume.
+_LEAST_SIZE = {"drift": 0.01, "step": 0.02, "odd": 0.08}
+#: No volume's level is known better than this, however many voxels it has.
+_LEAST_ERROR = 0.002
+#: Where all fibres are parallel, volumes differ much within a shell, and the model
+#: misses this share of that; and more, as some of them reach the noise floor.
+_MODEL_ERROR = 0.15
+#: A series starts with b=0, so where the data cannot place a step, it is put there.
+#: This is the gain in χ² that such a step, and a drift, are granted.
+_HEAD_START = 6.0
+#: Terms for more than this share of the volumes would explain anything.
+_MOST_SHARE = 0.3
+
+
+class Brightness(NamedTuple):
+    """The log signal of N volumes, taken apart."""
+
+    #: The median over voxels, with each voxel's own mean taken away.
+    measured: np.ndarray
+    #: What the table and the noise leave unexplained, as a share of its variance
+    #: and as an RMS.
+    unexplained: float
+    misfit: float
+    #: The sum of the drift and the steps.
+    level: np.ndarray
+    #: The first volume after each step.
+    steps: list[int]
+    #: The excess of each odd volume, and 0 for the others.
+    odd: np.ndarray
+    #: The scatter that all of these leave.
+    rest: float
+
+
+def take_apart(
+    logs: np.ndarray, scheme: Scheme, reference: Reference, times: np.ndarray
+) -> Brightness:
+    """From the log signal (n, N) of some voxels, acquired at `times` (N,)."""
+    n = len(scheme)
+    shells = [shell.volumes for shell in scheme.shells() if len(shell.volumes) > 2]
+    # An offset for each shell keeps the model's own errors from passing for a drift.
+    offsets = np.transpose([~scheme.weighted, *(np.isin(range(n), s) for s in shells)])
+    table = np.linalg.qr(independent_columns(np.hstack([offsets, reference.rows])))[0]
+    measured = column_medians(logs - logs.mean(axis=1, keepdims=True))[0]
+    left, errors = column_medians(logs - logs @ table @ table.T)
+    left -= table @ (table.T @ left)  # a median is not quite linear
+    freedom = max(n - table.shape[1], 1)
+    # The noise is the same in all volumes, and few voxels can hide it by chance.
+    fitted = measured - left
+    pooled = np.median(errors * np.exp(fitted)) / np.exp(fitted)
+    errors = np.maximum(errors, np.minimum(pooled, errors.max()))
+    misfit = float(np.sqrt(max((left @ left - 2 * errors @ errors) / freedom, 0)))
+    spread = np.zeros(n)
+    for shell in shells:
+        spread[shell] = min(_spread(measured[shell]), np.std(fitted[shell]))
+    missed = _MODEL_ERROR * spread * (1 + 3 * spread) * scheme.weighted
+    errors = np.sqrt(errors**2 + _LEAST_ERROR**2 + missed**2)
+
+    kinds, terms = _candidates(scheme, times)
+    basis = np.linalg.qr(table / errors[:, None])[0]
+    columns = np.column_stack([terms, left]) / errors[:, None]
+    columns -= basis @ (basis.T @ columns)
+    least = np.array([_LEAST_SIZE[kind] for kind in kinds])
+    least[kinds == "step"] = np.where(
+        _can_step(scheme, terms[:, kinds == "step"], offsets),
+        _LEAST_SIZE["step"],
+        np.inf,
+    )
+    explain = partial(
+        select,
+        columns[:, :-1],
+        columns[:, -1],
+        head_start=_HEAD_START * np.r_[1, 0, _series_starts(scheme), np.zeros(n)],
+        freedom=freedom,
+        most=min(int(_MOST_SHARE * n), freedom // 2),
+        scale_of=reference.scale,
+    )
+    found = explain(least)
+    if {"step", "odd"} <= set(kinds[found.chosen]):
+        # A few dropouts in a row can start a false step, which odd volumes then mend.
+        plain = explain(np.where(kinds == "step", np.inf, least))
+        as_good = np.std(plain.residuals) < 1.1 * np.std(found.residuals)
+        if as_good and len(plain.chosen) <= len(found.chosen):
+            found = plain
+    parts, own = terms[:, found.chosen] * found.sizes, kinds[found.chosen]
+    return Brightness(
+        measured,
+        unexplained=misfit**2 / max(measured.var(), 1e-12),
+        misfit=misfit,
+        level=parts[:, own != "odd"].sum(axis=1),
+        steps=sorted((parts[:, own == "step"] != 0).argmax(axis=0).tolist()),
+        odd=parts[:, own == "odd"].sum(axis=1),
+        rest=float(np.sqrt(np.mean((found.residuals * errors) ** 2))),
+    )
+
+
+def _spread(measured: np.ndarray) -> float:
+    """The standard deviation of a shell's volumes, but for dropouts and one bright."""
+    low, median, high = np.quantile(measured, [0.25, 0.5, 0.75])
+    top = np.sort(measured)[-2 - len(measured) // 15]
+    return min(max((high - low) / 1.35, (top - median) / 1.5), 0.8)
+
+
+def _candidates(scheme: Scheme, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The kind (K,) and the column (N, K) of each term; each spans 0 to 1."""
+    n, ramp = len(scheme), (times - times[0]) / np.ptp(times)
+    steps = np.tri(n)[:, 1:]
+    kinds = np.repeat(["drift", "step", "odd"], [2, n - 1, n])
+    return kinds, np.column_stack([ramp, 4 * ramp * (1 - ramp), steps, np.eye(n)])
+
+
+def _can_step(scheme: Scheme, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each of `steps` (N, N - 1), whether it differs from a few odd volumes.
+
+    Beside the end of the scan, or of a shell, only b=0 volumes can tell.
+    """
+    known = np.column_stack([offsets, np.ones(len(scheme))])
+    n_distinct = np.sum((steps - known @ np.linalg.lstsq(known, steps)[0]) ** 2, axis=0)
+    b0_after = ~scheme.weighted @ steps
+    between_b0 = (b0_after > 0) & (b0_after < np.sum(~scheme.weighted))
+    between_b0[[0, -1]] = False
+    return between_b0 | (n_distinct > 3)
+
+
+def _series_starts(scheme: Scheme) -> np.ndarray:
+    """For each volume but the first, whether it is a b=0 that may begin a series."""
+    weighted = scheme.weighted
+    followed = np.cumsum(weighted[::-1])[::-1] > 0
+    return ~weighted[1:] & weighted[:-1] & followed[1:]

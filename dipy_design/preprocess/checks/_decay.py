@@ -1,0 +1,105 @@
+"""Whether the signal falls with b as diffusion makes it, and far enough."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_design.core._findings import Finding
+from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.signals._resolution import merged_b
+
+#: The signal must fall by this much, in its logarithm.
+_LEAST_FALL = 0.03
+#: A shell may be brighter than one of lower b by this much: its directions differ.
+_MOST_RISE = 0.15
+#: The least b_max MD for kurtosis, and for diffusivity. Brain has 1.6 at b = 2000.
+_LOW_B = {True: 0.6, False: 0.25}
+#: Free water at body temperature has 3 µm²/ms, and pulsation adds a little.
+_HIGHEST_MD = 4.2
+#: No mixture of compartments has an MK below 0; noise and flow take it a little lower.
+#: Sticks alone have 2.4.
+_LOWEST_MK, _HIGHEST_MK = -0.3, 4.0
+
+
+class Decay(NamedTuple):
+    """MD (µm²/ms) and MK of the typical voxel; NaN if the table does not tell."""
+
+    md: float
+    mk: float
+
+
+def decay_of(logs: np.ndarray, scheme: Scheme) -> Decay:
+    """From the typical log signal (N,), averaged over directions and shapes."""
+    degree = min(len(np.unique(_b_groups(scheme))) - 1, 2)
+    if degree < 1:
+        return Decay(np.nan, np.nan)
+    terms = np.polynomial.polynomial.polyfit(
+        scheme.b, logs, degree, w=np.exp(logs - logs.max())
+    )
+    md = -terms[1]
+    return Decay(md, 6 * terms[2] / md**2 if degree == 2 and md > 1e-6 else np.nan)
+
+
+def check_decay(logs: np.ndarray, scheme: Scheme, kurtosis: bool) -> list[Finding]:
+    """For the typical log signal (N,); `kurtosis` is whether that will be fitted."""
+    groups = _b_groups(scheme)
+    b = np.unique(groups)
+    if len(b) < 2:
+        return []
+    high = groups >= max(np.median(groups), b[1])
+    fall = logs[groups == b[0]].mean() - logs[high].mean()
+    if fall < _LEAST_FALL:
+        fact = (
+            f"the signal does not decay: from b = {groups[high].min() / S_PER_MM2:.0f} "
+            f"s/mm² on it is {np.exp(-fall):.2f} times that at b = "
+            f"{b[0] / S_PER_MM2:.0f}"
+        )
+        cure = "give the diffusion image with its own table, and a mask of its tissue"
+        return [Finding("decay", fact, cure, fatal=True)]
+    if rise := _rise(logs, scheme, groups):
+        cure = "check the b-values, and that all series have one gain and echo time"
+        return [Finding("decay", rise, cure, fatal=True)]
+    md, mk = decay_of(logs, scheme)
+    shown = f"MD is about {md * S_PER_MM2:.2g} mm²/s"
+    if md > _HIGHEST_MD:
+        cure = "check the b-values; --keep_b keeps them if short vectors scaled them"
+        return [Finding("decay", f"{shown}, above that of free water", cure)]
+    if scheme.b_max * md < _LOW_B[kurtosis] and md > 0:
+        wanted = round((2 if kurtosis else 1) / md / S_PER_MM2, -2)
+        fact = (
+            f"b is too low for this tissue: {shown}, so b_max × MD is only "
+            f"{scheme.b_max * md:.2f}, and {'kurtosis' if kurtosis else 'anisotropy'} "
+            "is mostly noise"
+        )
+        return [Finding("low_b", fact, f"scan up to about b = {wanted:.0f} s/mm²")]
+    if kurtosis and (mk < _LOWEST_MK or mk > _HIGHEST_MK):
+        fact = f"the typical voxel has an MK of {mk:.2f}, which no tissue has"
+        cure = "check the b-values, and that all series have one gain and echo time"
+        return [Finding("decay", fact, cure)]
+    return []
+
+
+def _rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> str | None:
+    """Words for a shell that is brighter than a lower one of its shape, if any is."""
+    shapes = scheme.shape_levels()
+    for shape in np.unique(shapes[scheme.weighted]):
+        own = (shapes == shape) | ~scheme.weighted
+        b, counts = np.unique(groups[own], return_counts=True)
+        b = b[(counts > 5) | (b == 0)]  # a few directions are no average
+        means = np.array([np.median(logs[own & (groups == value)]) for value in b])
+        rises = means - np.minimum.accumulate(means)
+        if rises.max(initial=0) > _MOST_RISE:
+            high = int(rises.argmax())
+            return (
+                f"the signal does not decay: at b = {b[high] / S_PER_MM2:.0f} s/mm² it "
+                f"is {np.exp(rises[high]):.2f} times that at b = "
+                f"{b[means[:high].argmin()] / S_PER_MM2:.0f}"
+            )
+    return None
+
+
+def _b_groups(scheme: Scheme) -> np.ndarray:
+    """Each volume's b, the same for those that differ only by jitter."""
+    b = np.zeros(len(scheme))
+    b[scheme.weighted] = np.exp(np.log(merged_b(scheme.b[scheme.weighted])).round(6))
+    return b

@@ -1,1 +1,0 @@
-"""Residuals, the noise level and the checks of a scan. It imports no model."""

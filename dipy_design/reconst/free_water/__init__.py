@@ -1,0 +1,1 @@
+"""DKI with free water elimination: its model, likelihood, priors and fit."""

@@ -1,0 +1,1 @@
+"""Weighted, constrained and Bayesian solvers, which know no model. Private."""

@@ -1,0 +1,1 @@
+"""Many subjects: their files, their folders, reruns and clusters."""

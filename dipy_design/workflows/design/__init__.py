@@ -1,0 +1,1 @@
+"""The commands that design, evaluate and convert a protocol."""

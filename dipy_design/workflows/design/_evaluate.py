@@ -1,0 +1,265 @@
+"""``dipy_design_evaluate``."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+
+from dipy_design import design
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._validation import whole
+from dipy_design.design._named import NAMES
+from dipy_design.design._result import assessed
+from dipy_design.design._study import Study
+from dipy_design.design._subset import shortened
+from dipy_design.design.evaluation._appraisal import Appraisal
+from dipy_design.design.evaluation._monte_carlo import check_precision
+from dipy_design.io._outputs import REPORT, staged
+from dipy_design.io.images._scans import save_map
+from dipy_design.signals._registry import signal_model
+from dipy_design.viz.pages._design_report import design_report
+from dipy_design.workflows._flow import (
+    Flow,
+    logger,
+    noting_warnings,
+    warn_all,
+    write_page,
+)
+from dipy_design.workflows._options import File, takes
+from dipy_design.workflows.design import _protocols as protocols
+from dipy_design.workflows.design._scores import describe, scores, study_figures
+from dipy_design.workflows.design._study import Simulation, StudyOptions, study_for
+from dipy_design.workflows.design._tissue import (
+    BDELTAS,
+    DISO,
+    F_RANGE,
+    Pilot,
+    least_biased,
+)
+
+
+@dataclass
+class EvaluateOptions(StudyOptions):
+    bval: Annotated[
+        File,
+        f"The b-values, a table of one file, or a published scheme: {' '.join(NAMES)}.",
+    ]
+    bvec: Annotated[
+        File, "The vectors; - for a table of one file or a published scheme."
+    ]
+    _: KW_ONLY
+    model: Annotated[
+        str | None,
+        "dki, dti, qti, dki_fwe or hot. By default qti for a table with planar or "
+        "spherical volumes, and dki otherwise.",
+    ] = None
+    metrics: Annotated[
+        Sequence[str] | None,
+        "The metrics by which efficiency and gain are judged. By default, those of the "
+        "model's design command.",
+    ] = None
+    compare: Annotated[Sequence[File] | None, protocols.COMPARE_OPTION] = None
+    scheme_bdeltas: Annotated[
+        File | None,
+        "The protocol's b-tensor shapes, if they are not in a .bdelta beside its "
+        "b-values.",
+    ] = None
+    bdeltas: Annotated[File | None, BDELTAS] = None
+    f_range: Annotated[Sequence[float], F_RANGE] = (0.0, 0.6)
+    diso: Annotated[float, DISO] = 3e-3
+    order: Annotated[int, "The order of the tensor, for hot."] = 4
+    maps: Annotated[
+        bool,
+        "Write each metric's predicted standard deviation in the pilot's voxels, and "
+        "the log ratio of the first protocol's variance to each other's.",
+    ] = False
+    monte_carlo: Annotated[
+        int | None,
+        "Check the predictions by fitting this many noisy copies of each of 100 tissue "
+        "samples.",
+    ] = None
+    keep: Annotated[
+        int | None,
+        "Choose the best so many volumes of the protocol, and write them as a scheme.",
+    ] = None
+    formats: Annotated[Sequence[str] | None, protocols.FORMATS_OPTION] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.monte_carlo is not None:
+            whole("monte_carlo", self.monte_carlo, 10, 10_000)
+        if self.maps and not self.pilot:
+            raise ValueError("--maps needs the voxels of a --pilot")
+
+    def unused(self) -> Iterator[str]:
+        yield from super().unused()
+        if self.keep is None:
+            yield from self.no_effect("without --keep", "formats")
+        if self.scheme_bdeltas and not self.pilot:
+            yield from self.no_effect("without --pilot", "bdeltas")
+
+    def unused_for(self, model: str) -> Iterator[str]:
+        """`unused`, once the table has settled the model."""
+        yield from self.unused()
+        if model != "dki_fwe":
+            yield from self.no_effect(f"on the model {model}", "f_range", "diso")
+        if model != "hot":
+            yield from self.no_effect(f"on the model {model}", "order")
+
+
+class EvaluateFlow(Flow):
+    """The workflow of ``dipy_design_evaluate``."""
+
+    command, cites = "dipy_design_evaluate", ("poot",)
+
+    @takes(EvaluateOptions)
+    def run(self, options: EvaluateOptions) -> dict[str, design.Design]:
+        """Score protocols by their Cramér-Rao bounds and their share of the optimum.
+
+        The optimum has the same length, b_max, b-tensor shapes and echo time. It also
+        simulates the fit that you will run, and writes report.html and report.json.
+        """
+        out_dir, keep = options.out_dir or ".", options.keep
+        inputs = protocols.input_files(
+            *(options.bval, options.bvec, options.scheme_bdeltas, options.compare),
+            *(options.pilot, options.bdeltas),
+        )
+        expected = [
+            REPORT,
+            "report.html",
+            *(["scheme.bval", "scheme.bdelta"] if keep is not None else []),
+        ]
+        with (
+            noting_warnings() as notes,
+            staged(
+                out_dir, force=self._force_overwrite, expected=expected, keep=inputs
+            ) as folder,
+        ):
+            tables = _read_tables(options)
+            own, first = next(iter(tables.items()))
+            linear = Scheme.from_gtab(first).is_linear
+            model = options.model or ("dki" if linear else "qti")
+            signal = signal_model(model, order=options.order, diso=options.diso)
+            chosen = signal.metric_names(options.metrics) if options.metrics else None
+            names = protocols.formats_of(options.formats, linear)
+            protocols.check_tables(tables, signal, chosen, options.scanner())
+            simulation = Simulation.of(signal.name, options)
+            warn_all(options.unused_for(signal.name))
+            b_max = max(gtab.bvals.max() for gtab in tables.values())
+            study, pilot = study_for([signal.name], b_max, chosen, options)
+            schemes = {name: study.admit(gtab) for name, gtab in tables.items()}
+            scored = {
+                name: assessed(study, scheme, options.seed)
+                for name, scheme in schemes.items()
+            }
+            appraisal = Appraisal(simulation.method)
+            results = study_figures(study, appraisal)
+            if keep is not None:
+                short, results["kept"] = shortened(
+                    study, schemes[own], keep, options.seed
+                )
+                scored[f"its best {keep}"] = short
+                results["console"] = protocols.write_tables(folder, short.gtab, names)
+            appraisal.accuracy.update(simulation.run(study, list(scored.values())))
+            results["protocols"] = [
+                _score(name, one, scored[own], study, appraisal, options)
+                for name, one in scored.items()
+            ]
+            if options.maps and pilot is not None:
+                shown = [one.gtab for one in scored.values()]
+                _write_maps(folder, shown, pilot, study, options)
+            page = design_report(
+                scored,
+                study,
+                appraisal,
+                title=f"Evaluation for {signal.label}",
+                options=options.as_json(),
+                notes=notes,
+                console=results.get("console"),
+            )
+            write_page(folder, page)
+            self._report(folder, options.as_json(), notes, **results)
+        self._finished(out_dir)
+        return scored
+
+
+def _read_tables(options: EvaluateOptions) -> dict[str, GradientTable]:
+    """The protocol, then those to compare it with, by name."""
+    # Without a pilot, --bdeltas can only mean the protocol's.
+    shapes = options.scheme_bdeltas or (None if options.pilot else options.bdeltas)
+    own, keep_b = str(options.bval), options.keep_b
+    first = protocols.read_protocol(options.bval, options.bvec, shapes, keep_b=keep_b)
+    return {own: first} | protocols.read_protocols(options.compare, keep_b, [own])
+
+
+def _score(
+    name: str,
+    one: design.Design,
+    first: design.Design,
+    study: Study,
+    appraisal: Appraisal,
+    options: EvaluateOptions,
+) -> dict[str, Any]:
+    """Print one protocol's figures, and return them for the report."""
+    found = {
+        "name": name,
+        **scores(one, study, appraisal),
+        "gain_on_first": first.value / one.value,
+    }
+    text = describe(one, study, appraisal)
+    logger.info("\n%s: %d volumes\n\n%s", name, found["n_volumes"], text)
+    if one is not first:
+        logger.info("  Gain on the first protocol: %.2fx", found["gain_on_first"])
+    if options.monte_carlo:
+        scheme = Scheme.from_gtab(one.gtab)
+        model = least_biased(study.model.name, one.gtab, study.snr_for(scheme), options)
+        found["monte_carlo"] = check_precision(
+            study, scheme, model.fit, options.monte_carlo, options.seed
+        )
+        logger.info(
+            "\n  Monte Carlo, in the median sample and in predicted standard deviations"
+        )
+        for metric, check in found["monte_carlo"].items():
+            logger.info(
+                "  %-6s spread %5.2f   bias %+5.2f",
+                metric,
+                check["spread"],
+                check["bias"],
+            )
+    return found
+
+
+def _write_maps(
+    folder: Path,
+    tables: list[GradientTable],
+    pilot: Pilot,
+    study: Study,
+    options: EvaluateOptions,
+) -> None:
+    """Protocols after the first have their number at the end of a file's name."""
+    fit, mask, prior = pilot.fit, pilot.scan.mask, study.prior
+    if prior.model == "dki_fwe" and not hasattr(fit, "f"):
+        raise ValueError("--maps for dki_fwe needs a pilot from which f can be fitted")
+    settings: dict[str, Any] = {
+        "mask": mask,
+        "model": prior.model,
+        "noise": options.noise,
+        "scanner": study.scanner,
+    }
+    settings["metrics"] = options.metrics or None
+    for k, gtab in enumerate(tables, 1):
+        found = design.precision_maps(gtab, fit, study.snr, **settings)
+        if k == 1:
+            first = found
+        for name, std in found.items():
+            stem = f"{name}_std_{k}" if k > 1 else f"{name}_std"
+            save_map(folder / f"{stem}.nii.gz", std, pilot.scan)
+            if k > 1 and name in first:
+                with np.errstate(
+                    all="ignore"
+                ):  # where either has no value, 0 is written
+                    log_ratio = 2 * np.log(first[name] / std)
+                save_map(folder / f"{name}_log_ratio_{k}.nii.gz", log_ratio, pilot.scan)
