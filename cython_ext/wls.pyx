@@ -166,7 +166,7 @@ def fit(
     `weights` (n, N), at most 1, multiply each sample's term in every pass. Column 0
     of X is ones. If given, `normal` receives the last weighted normal matrices,
     packed, and `noise` the residuals' level in the last weighted pass. `Regressors`
-    and `Noise` are in reconst/_least_squares.py.
+    and `Residuals` are in solvers/_least_squares.py.
     """
     cdef Block block
     cdef bint weighted = weights is not None

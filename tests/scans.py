@@ -9,7 +9,7 @@ from dipy.core.gradients import gradient_table
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_shells
 from dipy_design.design import named_scheme
-from dipy_design.io.images._scans import load_scan
+from dipy_design.io import load_scan
 from dipy_design.sims import add_noise
 from tests.tissue import tissue_for
 

@@ -1,14 +1,11 @@
-"""The samples that a fit is given: their weights, and corrections to them."""
+"""The samples that a fit is given, with their weights."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-from dipy_design.core._masked import Masked
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +36,6 @@ class Samples:
             return None
         largest = self.weights.max(axis=1, keepdims=True, initial=0)
         return self.weights / np.where(largest > 0, largest, 1)
-
-
-class Corrected(NamedTuple):
-    """Stands for a mended `image` (..., N) as the data of a fit, without that copy."""
-
-    image: np.ndarray | Masked
-    #: Each volume is divided by its level (N,).
-    level: np.ndarray | None = None
-    #: The samples that are left out as outliers, as ``np.packbits`` holds them.
-    outliers: np.ndarray | None = None
-    #: Each voxel's factor (...) on the volumes that are `b0` (N,).
-    b0_factors: np.ndarray | None = None
-    b0: np.ndarray | None = None
-    #: What these corrections add to the status (...).
-    flags: np.ndarray | None = None
-
-    @property
-    def n_outliers(self) -> np.ndarray | None:
-        if self.outliers is None:
-            return None
-        return np.bitwise_count(self.outliers).sum(axis=-1, dtype=np.uint16)
 
 
 def as_weights(weights: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -24,6 +24,8 @@ B0_THRESHOLD = 0.05
 SHAPE_TOLERANCE = 0.03
 #: Echo times within this many ms are the same: the signal differs by under 1%.
 SAME_ECHO_TIME = 0.5
+#: The most volumes that a table or a scan may have.
+MAX_VOLUMES = 10_000
 _SAME_AXIS_DEGREES = 3.0
 
 
@@ -178,6 +180,11 @@ class Scheme:
         return Scheme(
             self.b[index], self.directions[index], self.b_delta[index], self.unit, exact
         )
+
+    def is_same(self, other: Scheme) -> bool:
+        """Whether the two have the same b-tensors, but for rounding."""
+        same = len(self) == len(other)
+        return same and np.allclose(self.btens, other.btens, atol=2e-3 * self.b_max)
 
     @property
     def b_max(self) -> float:

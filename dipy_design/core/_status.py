@@ -1,7 +1,6 @@
 """The flags that a fit, and the checks of its scan, give each voxel."""
 
 import enum
-import warnings
 
 import numpy as np
 
@@ -28,15 +27,15 @@ class Status(enum.IntFlag):
         A diffusivity is at or below 0, or the signal falls by under 2% up to
         b_max, so kurtosis and anisotropy mean nothing.
     MOSTLY_WATER : 32
-        Set by ``dipy_fit_dki_fwe``: f is above its limit, so tissue maps are 0.
+        Free water's fraction is above `f_max`, so the tissue's maps are saved as 0.
     NOT_MAGNITUDE : 64
-        Set by ``check_scan`` and the commands: a sample is far below 0, or is
-        clipped at the top of the stored range.
+        From the checks: a sample is far below 0, or is clipped at the top of the
+        stored range.
     NOISE : 128
-        Set by ``check_scan`` and the commands: the voxel holds only noise.
+        From the checks: the voxel holds only noise.
     OUTLIERS_KEPT : 256
-        The fit used outliers: the model could not do without them, or a command
-        was told to keep a slice that has dropped out.
+        The fit used outliers: the model could not do without them, or the scan
+        was prepared to keep a slice that has dropped out.
     AGAINST_PRIOR : 512
         Set by MAP and BSP: the voxel's data contradict the prior.
     DARK : 1024
@@ -59,6 +58,12 @@ class Status(enum.IntFlag):
     REPAIRED = 2048
 
 
+#: The flags of a voxel whose maps say nothing of tissue.
+NO_TISSUE = (
+    Status.FAILED | Status.NOISE | Status.NOT_MAGNITUDE | Status.MOSTLY_WATER
+).value
+
+
 def flag_no_decay(status: np.ndarray, diffusivity: np.ndarray, b_max: float) -> None:
     """Flag the fitted voxels whose `diffusivity` attenuates by under 2% at b_max."""
     still = (diffusivity * b_max < 0.02) & (status != Status.FAILED)
@@ -71,15 +76,3 @@ def count_flags(status: np.ndarray) -> dict[str, int]:
         str(flag.name).lower(): int(np.count_nonzero(status & flag.value))
         for flag in Status
     }
-
-
-def warn_of_failures(status: np.ndarray, n_voxels: int) -> None:
-    """Give the one warning of a fit, at the line that called ``model.fit``."""
-    failed = np.count_nonzero(status & Status.FAILED.value)
-    if failed:
-        warnings.warn(
-            f"{failed} of {n_voxels} voxels could not be fitted (too few usable "
-            "samples, or constraints that cannot be met); their maps are 0 and the "
-            "status marks them",
-            stacklevel=3,
-        )

@@ -5,12 +5,12 @@ no result depends on the number of threads.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from numbers import Integral
-from threading import Event
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -19,6 +19,7 @@ from tqdm import tqdm
 T = TypeVar("T")
 #: Voxels that a thread takes at a time.
 CHUNK = 2048
+_WORKER = "dipy_design_worker"
 
 
 def thread_count(num_threads: int | None) -> int:
@@ -51,21 +52,11 @@ def chunks(count: int, size: int) -> list[slice]:
 @contextmanager
 def thread_pool(num_threads: int | None) -> Iterator[ThreadPoolExecutor]:
     """A pool that drops its queue on an error or Ctrl-C."""
-    pool = ThreadPoolExecutor(thread_count(num_threads))
+    pool = ThreadPoolExecutor(thread_count(num_threads), thread_name_prefix=_WORKER)
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def _one_held_back(pool: ThreadPoolExecutor) -> Iterator[None]:
-    free = Event()
-    try:
-        pool.submit(free.wait)
-        yield
-    finally:
-        free.set()
 
 
 def map_chunks(
@@ -74,43 +65,51 @@ def map_chunks(
     size: int,
     num_threads: int | None = None,
     label: str | None = None,
-    meanwhile: Callable[[], object] | None = None,
 ) -> list[T]:
     """Call `work` on each chunk of `count` items; return the results in order.
 
-    The calling thread, which would only wait, runs `meanwhile` first. For that time
-    it counts as one of the threads.
+    BLAS has one thread meanwhile. Pools do not nest: a chunk that has chunks of its
+    own works through them itself.
     """
-    parts, meanwhile = chunks(count, size), meanwhile or (lambda: None)
-    if len(parts) <= 1:
-        meanwhile()
-        return [work(part) for part in parts]
-    results = []
-    with thread_pool(num_threads) as pool, progress_bar(count, label) as bar:
-        if thread_count(num_threads) == 1:
-            meanwhile()
-            pending: Iterator[T] = map(work, parts)
-        else:
-            with _one_held_back(pool):
-                pending = pool.map(work, parts)
-                meanwhile()
-        for part, result in zip(parts, pending, strict=True):
-            results.append(result)
-            bar.update(part.stop - part.start)
+    parts, results = chunks(count, size), []
+    with serial_blas():
+        if len(parts) <= 1 or threading.current_thread().name.startswith(_WORKER):
+            return [work(part) for part in parts]
+        with thread_pool(num_threads) as pool, progress_bar(count, label) as bar:
+            for part, result in zip(parts, pool.map(work, parts), strict=True):
+                results.append(result)
+                bar.update(part.stop - part.start)
     return results
 
 
-@cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own to control)
+class _SerialBlas:
+    """The limit is the process's, so its first user sets it and its last lifts it."""
 
-    return ThreadpoolController()
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def _controller(self) -> ThreadpoolController:
+        import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own to control)
+
+        return ThreadpoolController()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                limit = self._controller.limit(limits=1, user_api="blas")
+                self._undo.enter_context(limit)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo.close()
 
 
-def serial_blas() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread.
-
-    On matrices this small its threads cost more than they give, compete with
-    ours, and make rounding depend on the number of cores.
-    """
-    return _controller().limit(limits=1, user_api="blas")
+#: Holds BLAS to one thread. On matrices this small its threads cost more than they
+#: give, compete with ours, and make rounding depend on the number of cores.
+serial_blas = _SerialBlas()

@@ -8,12 +8,15 @@ from dataclasses import KW_ONLY, dataclass, field
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import S_PER_MM2, Scheme, shape_name
 from dipy_design.core._validation import positive, whole
 from dipy_design.design._echo_times import EchoCurve, echo_curves
 
 #: In ms, between that of white and of grey matter at 3 T.
 DEFAULT_T2 = 73.0
+#: For a pilot with one b=0. Three real brains had 1.3 to 2.
+USUAL_B0_SCATTER = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +167,19 @@ class Scanner:
         if tr is None:
             raise ValueError("minutes needs tr, the time for one volume in ms")
         return int(positive("minutes", minutes) * 60_000 / tr + 1e-9)
+
+
+def snr_at_first_pair(
+    scanner: Scanner, snr: float, gtab: GradientTable, echo_times: np.ndarray
+) -> float:
+    """What a scan's `snr` would be at the first pair; its `echo_times` may be NaN."""
+    if not scanner.echo_times:
+        return snr
+    if len(stated := np.unique(echo_times[echo_times > 0])):
+        return snr / scanner._signal(float(stated.mean()))
+    echo_time = scanner.echo_time(gtab)
+    logger.info("Its files state no TE, so it is taken to be %.0f ms", echo_time)
+    return snr / scanner._signal(echo_time)
 
 
 def _within(name: str, value: float, low: float, high: float, unit: str) -> None:

@@ -1,7 +1,6 @@
 """One-line errors that name a file, and writes that are whole or absent."""
 
 import glob
-import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,8 +8,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
-
-logger = logging.getLogger("dipy_design")
 
 
 def as_path(name: str, value: object) -> Path:

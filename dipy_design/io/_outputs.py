@@ -18,11 +18,11 @@ import numpy as np
 import scipy
 
 import dipy_design
+from dipy_design.core._messages import logger
 from dipy_design.io._files import (
     PathLike,
     about,
     as_path,
-    logger,
     reading,
     refusal,
     refuse_folder,
@@ -96,7 +96,7 @@ def _check_free(out_dir: Path, names: Iterable[str], force: bool) -> None:
             raise FileExistsError(
                 about(
                     out_dir / name,
-                    "exists; use --force to replace it, or choose another --out_dir",
+                    "exists; use `force=True` to replace it, or another `out_dir`",
                 )
             )
 
@@ -256,7 +256,7 @@ def read_report(out_dir: PathLike, name: str = REPORT) -> dict[str, Any]:
         raise refusal(
             path,
             "is damaged, or is not a report of this version of dipy_design; run the "
-            "command again with --force",
+            "command again with `force=True`",
         )
     return report
 

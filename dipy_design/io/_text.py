@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dipy_design.core._scheme import SHAPE_WORDS
+from dipy_design.core._scheme import MAX_VOLUMES, SHAPE_WORDS
 from dipy_design.io._files import reading, refusal
 
-MAX_VOLUMES = 10_000
 MAX_TABLE_BYTES = 32 * 2**20
 #: GE's stock files, with every block from 6 to 300, have 45,000 lines.
 _MAX_LINES = 200_000

@@ -1,6 +1,34 @@
-"""All that comes before a fit."""
+"""All that comes before a fit: `prepare`, and each of its steps as a function."""
 
-from dipy_design.core._findings import Finding
-from dipy_design.preprocess.checks._check import ScanCheck, check_scan
+from dipy_design.core._findings import Finding, ScanCheck
+from dipy_design.core._noise import NoiseModel
+from dipy_design.core._scan import Scan
+from dipy_design.preprocess._dark_repair import repair_dark_voxels
+from dipy_design.preprocess._outliers import leave_out_outliers
+from dipy_design.preprocess._prepare import prepare
+from dipy_design.preprocess._steps import (
+    add_grad_dev,
+    correct_drift,
+    leave_out_dropouts,
+    leave_out_eddy_outliers,
+    select_volumes,
+)
+from dipy_design.preprocess.checks._check import check_scan, estimate_noise, run_checks
 
-__all__ = ["Finding", "ScanCheck", "check_scan"]
+__all__ = [
+    "Finding",
+    "NoiseModel",
+    "Scan",
+    "ScanCheck",
+    "add_grad_dev",
+    "check_scan",
+    "correct_drift",
+    "estimate_noise",
+    "leave_out_dropouts",
+    "leave_out_eddy_outliers",
+    "leave_out_outliers",
+    "prepare",
+    "repair_dark_voxels",
+    "run_checks",
+    "select_volumes",
+]

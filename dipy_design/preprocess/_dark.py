@@ -9,26 +9,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_design.core._status import Status
+from dipy_design.core._status import NO_TISSUE, Status
 
 #: A dark voxel has under this share of its neighbours' median MK.
 DARK_SHARE = 0.6
-#: It looks black below this MK. Among neighbours below the second, none stands out.
-_BLACK, _LEAST_AROUND = 0.3, 0.4
+#: It looks black below this MK.
+_BLACK = 0.3
+#: Among neighbours below this MK, none stands out.
+_LEAST_AROUND = 0.4
 #: Tissue has at most this multiple of the median MD. More is mostly fluid.
 _FLUID = 2.0
-#: A lesion raises MD, and a ripple lowers it. So a voxel whose MD is over the first
-#: multiple of its neighbours' is never dark, and under the second it may be. Between
-#: them, it must not be the corner of a patch: ripples are one voxel wide.
-_HIGH_MD, _LOW_MD, _PATCH = 1.2, 0.93, 0.7
+#: A lesion raises MD, so a voxel over this multiple of its neighbours' is never dark.
+_HIGH_MD = 1.2
+#: A ripple lowers MD, so under this multiple it may be.
+_LOW_MD = 0.93
+#: Ripples are one voxel wide, so else MK must be under this share of the third lowest.
+_PATCH = 0.7
+#: The median of fewer neighbours could be a dark one's.
 _LEAST_NEIGHBOURS = 3
-#: More than this share of the tissue, and this many voxels, get a warning.
-_MANY, _LEAST_COUNT = 0.02, 50
-_NO_TISSUE = Status.FAILED | Status.NOISE | Status.NOT_MAGNITUDE | Status.MOSTLY_WATER
+#: Noise alone darkens up to this share of the tissue, which gets no warning.
+_MANY = 0.02
+#: Nor do this few voxels, in a small mask.
+_LEAST_COUNT = 50
 _RING = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
 
 
-class Maps(NamedTuple):
+class DarkVoxelsWarning(UserWarning):
+    """Many voxels are dark."""
+
+
+class TissueMaps(NamedTuple):
     """MK, MD and the voxels of tissue, on a grid of two or three axes."""
 
     mk: np.ndarray
@@ -39,8 +49,8 @@ class Maps(NamedTuple):
     @classmethod
     def of(
         cls, mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int
-    ) -> "Maps":
-        tissue = (md > 0) & (status & _NO_TISSUE.value == 0)
+    ) -> "TissueMaps":
+        tissue = (md > 0) & (status & NO_TISSUE == 0)
         if tissue.any():
             tissue &= md < _FLUID * np.median(md[tissue])
         return cls(mk, md, tissue, in_plane_of(mk.shape, slice_axis))
@@ -84,19 +94,17 @@ def in_plane_of(shape: tuple[int, ...], slice_axis: int) -> int:
 
 
 def median_of(rising: np.ndarray) -> np.ndarray:
-    """The median of each row of `Maps.around`; NaN if it has too few values."""
+    """The median of each row of `TissueMaps.around`; NaN if it has too few values."""
     count = np.sum(~np.isnan(rising), axis=1, keepdims=True)
     middle = np.take_along_axis(rising, np.hstack([count - 1, count]) // 2, axis=1)
     return np.where(count[:, 0] >= _LEAST_NEIGHBOURS, middle.mean(axis=1), np.nan)
 
 
 def flag_dark(
-    mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int = 2
+    mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int
 ) -> None:
     """Flag the dark voxels that look black, and warn if they are many."""
-    if status.ndim not in (2, 3):  # a list of voxels has no neighbours
-        return
-    maps = Maps.of(mk, md, status, slice_axis)
+    maps = TissueMaps.of(mk, md, status, slice_axis)
     dark = maps.dark(_BLACK)
     status[dark] |= Status.DARK.value
     count, total = np.count_nonzero(dark), np.count_nonzero(maps.tissue)
@@ -105,6 +113,7 @@ def flag_dark(
         warnings.warn(
             f"{count} voxels ({count / total:.1%} of the tissue) are dark, with an MK "
             f"under {_BLACK} and far below their neighbours'; the usual cause is "
-            "ringing at b=0, which --repair_dark (repair_dark=True) mends",
+            "ringing at b=0, which `repair_dark=True` corrects",
+            DarkVoxelsWarning,
             stacklevel=4,
         )

@@ -1,19 +1,23 @@
 """The repair of dark voxels, by a factor on each one's b=0 samples.
 
-The weighted samples stay as they are, and the model then fits the mended data. First
-the mean b=0 image is unrung, which mends bright ripples too. Preprocessing blurs the
+The weighted samples stay as they are, and the model then fits the repaired data. First
+the mean b=0 image is unrung, which corrects bright ripples too. Preprocessing blurs the
 ripples, so that some remain; there b=0 is raised until MK nears the neighbours'.
 """
+
+import warnings
 
 import numpy as np
 
 from dipy_design._ext import dki_maps
+from dipy_design.core._masked import Masked
+from dipy_design.core._messages import counted, logger
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, Status
-from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
-from dipy_design.core._voxels import Voxels
-from dipy_design.preprocess._dark import DARK_SHARE, Maps, in_plane_of, median_of
+from dipy_design.core._status import STATUS
+from dipy_design.core._threads import CHUNK, chunks, map_chunks
+from dipy_design.preprocess._dark import DARK_SHARE, TissueMaps, in_plane_of, median_of
 from dipy_design.signals._dki import Dki, dipy_params
 from dipy_design.solvers._least_squares import LeastSquares
 from dipy_design.solvers._projection import Projection
@@ -23,21 +27,22 @@ from dipy_design.solvers._projection import Projection
 _LEAST_SIDE, _LEAST_CHANGE = 16, 0.015
 #: b=0 is raised through these factors, until MK is this share of the neighbours'.
 _RAISES, _AIM = np.geomspace(1.02, 1.8, 14), 0.9
-#: Where dark voxels adjoin, the outer ones are mended first.
+#: Where dark voxels adjoin, the outer ones are repaired first.
 _ROUNDS = 2
 
 
 def check_repairable(scheme: Scheme) -> None:
     if scheme.weighted.all():
-        raise ValueError("repair_dark mends the b=0 volumes, and the table has none")
+        raise ValueError("repair_dark scales the b=0 volumes, and the table has none")
 
 
-class _Probe:
+class _TrialFit:
     """MK and MD of plain DKI, for a trial factor on the b=0 samples."""
 
     def __init__(
-        self, voxels: Voxels, scheme: Scheme, constrained: bool, threads: int
+        self, voxels: ScanVoxels, constrained: bool, threads: int | None
     ) -> None:
+        scheme = voxels.scan._scheme
         self._voxels, self._scheme, self._threads = voxels, scheme, threads
         self._solver = LeastSquares.of(Dki(), scheme)
         self._projections: list[Projection | None] = [
@@ -71,34 +76,70 @@ class _Probe:
         return np.clip(mk, -1, 10), params[:, :3].mean(axis=1)
 
 
-def with_b0_repaired(
-    voxels: Voxels, scheme: Scheme, constrained: bool, slice_axis: int, threads: int
-) -> Voxels:
-    """`voxels` with their dark ones mended, for a `constrained` model or another."""
-    if len(voxels.shape) not in (2, 3):
+def repair_dark_voxels(scan: Scan, *, num_threads: int | None = None) -> Scan:
+    """Scale the b=0 samples of the voxels in which ringing makes MK far too low.
+
+    Parameters
+    ----------
+    scan, num_threads
+        As in :func:`prepare`. It must be an image, whole, and its table determine DKI.
+
+    Returns
+    -------
+    Scan
+        With its `b0_factors`.
+    """
+    try:
+        Dki().check(scan._scheme)
+    except ValueError as error:
+        warnings.warn(f"`repair_dark=True` has no effect, as {error}", stacklevel=2)
+        return scan
+    scan = with_b0_repaired(scan, True, num_threads)
+    count = int(np.sum(scan.b0_factors != 1))
+    logger.info("Repaired the b=0 samples of %s", counted(count, "voxel"))
+    return scan
+
+
+def with_b0_repaired(scan: Scan, constrained: bool, threads: int | None) -> Scan:
+    """`repair_dark_voxels` in place of any earlier, for a `constrained` fit or not."""
+    if scan.mask.ndim not in (2, 3):
         raise ValueError(
             "repair_dark compares a voxel with its neighbours, so it needs an image "
-            f"with 2 or 3 axes of space, not {len(voxels.shape)}"
+            f"with 2 or 3 axes of space, not {scan.mask.ndim}"
         )
-    check_repairable(scheme[voxels.used])
-    mask, factors = voxels.mask, np.ones(voxels.shape)
+    scan = scan._with(b0_factors=None)
+    voxels, mask, b0 = ScanVoxels(scan), scan.mask, _mean_b0(scan)
     mk, md, sound = voxels.zeros(), voxels.zeros(), voxels.zeros(dtype=STATUS)
-    with serial_blas():
-        probe = _Probe(voxels, scheme, constrained, threads)
-        mk[mask], md[mask] = probe(mask, factors[mask])
-        slice_axis = in_plane_of(voxels.shape, slice_axis)
-        unrung = _unringing(
-            voxels.mean_image(~scheme.weighted), mask, slice_axis, threads
+    trial, factors = _TrialFit(voxels, constrained, threads), np.ones(mask.shape)
+    mk[mask], md[mask] = trial(mask, factors[mask])
+    slice_axis = in_plane_of(mask.shape, scan.slice_axis)
+    unrung = _unringing(b0, mask, slice_axis, threads)
+    _adopt(TissueMaps.of(mk, md, sound, slice_axis), unrung, trial, factors)
+    for _ in range(_ROUNDS):
+        _raise(TissueMaps.of(mk, md, sound, slice_axis), trial, factors)
+    return scan._with(b0_factors=factors)
+
+
+def _mean_b0(scan: Scan) -> np.ndarray:
+    """The mean (...) of the b=0 samples in use, outside the mask too."""
+    if isinstance(scan._image, Masked):
+        raise ValueError(
+            "repair_dark unrings whole slices, so do not read only the mask"
         )
-        _adopt(Maps.of(mk, md, sound, slice_axis), unrung, probe, factors)
-        for _ in range(_ROUNDS):
-            _raise(Maps.of(mk, md, sound, slice_axis), probe, factors)
-    flags = (factors != 1) * STATUS(Status.REPAIRED)
-    return voxels.corrected(flags, b0_factors=factors, b0=~scheme.weighted)
+    check_repairable(scan._scheme[scan._used])
+    b0 = np.flatnonzero(~scan._scheme.weighted)
+    voxels = ScanVoxels(scan._with(mask=np.ones_like(scan.mask)))
+    mean = voxels.zeros()
+    for part in chunks(len(voxels), 16 * CHUNK):
+        values = voxels.samples(part, b0).values
+        used = np.isfinite(values)
+        total = np.sum(values, axis=1, where=used, dtype=float)
+        voxels.put(mean, part, total / np.maximum(used.sum(axis=1), 1))
+    return mean
 
 
 def _unringing(
-    image: np.ndarray, mask: np.ndarray, slice_axis: int, threads: int
+    image: np.ndarray, mask: np.ndarray, slice_axis: int, threads: int | None
 ) -> np.ndarray:
     """The factor by which DIPY's unringing changes each voxel of the b=0 `image`."""
     from dipy.denoise.gibbs import gibbs_removal
@@ -120,13 +161,15 @@ def _unringing(
     return factors
 
 
-def _adopt(maps: Maps, unrung: np.ndarray, probe: _Probe, factors: np.ndarray) -> None:
+def _adopt(
+    maps: TissueMaps, unrung: np.ndarray, trial: _TrialFit, factors: np.ndarray
+) -> None:
     """Take the `unrung` factors that bring MK nearer to the neighbours'.
 
     Unringing also moves edges, and the weighted volumes would not follow.
     """
     changed = maps.tissue & (np.abs(unrung - 1) > _LEAST_CHANGE)
-    mk, md = probe(changed, unrung[changed])
+    mk, md = trial(changed, unrung[changed])
     halfway = maps.mk.copy()
     halfway[changed] = (halfway[changed] + mk) / 2
     usual = median_of(maps.around(halfway, changed.nonzero()))
@@ -136,8 +179,8 @@ def _adopt(maps: Maps, unrung: np.ndarray, probe: _Probe, factors: np.ndarray) -
     factors[changed] = unrung[changed]
 
 
-def _raise(maps: Maps, probe: _Probe, factors: np.ndarray) -> None:
-    """Raise the `factors` of the dark voxels, unless none of the raises mends one."""
+def _raise(maps: TissueMaps, trial: _TrialFit, factors: np.ndarray) -> None:
+    """Raise the `factors` of the dark voxels, unless none of the raises repairs one."""
     dark = maps.dark()
     usual, start = median_of(maps.around(maps.mk, dark.nonzero())), factors[dark]
     # MK peaks as b=0 rises, so a bisection could miss the aim.
@@ -146,9 +189,9 @@ def _raise(maps: Maps, probe: _Probe, factors: np.ndarray) -> None:
         busy, where = best < _AIM * usual, dark.copy()
         where[dark] = busy
         mk = best.copy()
-        mk[busy] = probe(where, step * start[busy])[0]
+        mk[busy] = trial(where, step * start[busy])[0]
         raises[mk > best], best = step, np.maximum(mk, best)
-    mended = best > DARK_SHARE * usual
-    dark[dark] = mended
-    factors[dark] *= raises[mended]
-    maps.mk[dark], maps.md[dark] = probe(dark, factors[dark])
+    repaired = best > DARK_SHARE * usual
+    dark[dark] = repaired
+    factors[dark] *= raises[repaired]
+    maps.mk[dark], maps.md[dark] = trial(dark, factors[dark])

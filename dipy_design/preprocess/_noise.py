@@ -12,8 +12,10 @@ from dipy_design.core._threads import chunks
 _CLEAR = 2.5
 #: A residual beyond this many sigmas is an outlier, and counts as if it were there.
 _WILD = 3.5
-#: A voxel needs this many degrees of freedom.
+#: The logarithm of a variance of fewer degrees of freedom is too wild to average.
 _LEAST_FREEDOM = 2
+#: A volume that decides more than 1 minus this of its own fit has no residual to tell.
+_LEAST_FREE = 0.1
 #: The Gaussian's standard deviation, in spacings of the voxels that are measured.
 _WIDTH = 2.0
 #: It ends at this many standard deviations.
@@ -28,7 +30,7 @@ def voxel_variances(
 
     `free` (N,) is 1 minus each volume's leverage, or 0 for a volume to ignore.
     """
-    columns = free > 0.1
+    columns = free > _LEAST_FREE
     if not columns.any():
         return np.zeros((2, len(values)))
     fitted, free = fitted[:, columns], free[columns].astype(np.float32)
@@ -72,6 +74,20 @@ def smooth_sigma(
         sums = np.moveaxis(sums, -1, 0)
     local = sums[0] / (sums[1] + 1e-3 * sums[1].max() + 1e-30)
     return (mask * np.exp((mean + local) / 2)).astype(np.float32)
+
+
+def b0_scatter(b0: np.ndarray, sigma: np.ndarray) -> float:
+    """The median voxel's scatter of `b0` (n, k) over its `sigma` (n,), or NaN."""
+    from scipy.special import chdtri
+
+    freedom = np.isfinite(b0).sum(axis=1) - 1
+    known = (sigma > 0) & (freedom > 0)
+    if not known.any():
+        return np.nan
+    ratios = np.nanvar(b0[known], axis=1, ddof=1, dtype=float) / sigma[known] ** 2
+    # A variance's median is that of χ², which lies below its mean.
+    typical = np.median(freedom[known])
+    return max(1.0, float(np.sqrt(np.median(ratios) * typical / chdtri(typical, 0.5))))
 
 
 def _blurred_to_front(image: np.ndarray, width: float) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Single samples that their voxel's other samples contradict.
 
 The kernel weighs each sample's evidence of being an outlier. What it needs to know is
-first learnt from some of the voxels: a smooth map of the noise level, how far voxels
-depart from that map, and how common outliers are. So a clean scan loses hardly a
-sample, and a bad one loses those that are only probably wrong.
+first learnt from some of the voxels: the scan's noise level without its outliers, how
+far voxels depart from that map, and how common outliers are. So a clean scan loses
+hardly a sample, and a bad one loses those that are only probably wrong.
 """
 
 import warnings
@@ -14,14 +14,14 @@ import numpy as np
 from dipy_design._ext import outliers as kernel
 from dipy_design.core._panels import DesignMatrix, to_panels
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, Status
+from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas
-from dipy_design.core._voxels import Voxels
 from dipy_design.preprocess._noise import smooth_sigma
 from dipy_design.preprocess._reference import Reference, independent_columns
-from dipy_design.preprocess._robust import scatter
-from dipy_design.preprocess._survey import spread
+from dipy_design.preprocess._robust import scatter, spread
+from dipy_design.preprocess.checks._check import estimate_noise
 from dipy_design.solvers._least_squares import LeastSquares
 
 _CHUNK = 1024
@@ -29,6 +29,8 @@ _CHUNK = 1024
 _MOST_COLUMNS = 48
 #: The scan is learnt from this many voxels, or a tenth if that is more, in rounds.
 _SURVEYED, _ROUNDS = 5000, 3
+#: Outliers still inflate the scan's noise level, so at first it is worth few samples.
+_FIRST_TRUST = 2
 #: The shares of outliers that a scan may have.
 _SHARES = np.geomspace(0.002, 0.25, 15)
 #: An outlier that is kept does more harm than a sound sample that is lost, so they are
@@ -56,7 +58,7 @@ class VolumeNoise(NamedTuple):
         )
 
 
-class Beliefs(NamedTuple):
+class OutlierPrior(NamedTuple):
     """What is known of a scan of n voxels; see the kernel's arguments."""
 
     sigma: np.ndarray
@@ -64,17 +66,16 @@ class Beliefs(NamedTuple):
     share: float
 
 
-class Judge:
-    """Outliers of the checks' reference model, widened to hold a model's `rows`."""
+class OutlierTest:
+    """Outliers of a fit with the design matrix `rows` (N, P)."""
 
     def __init__(self, scheme: Scheme, rows: np.ndarray) -> None:
-        rows = independent_columns(np.hstack([Reference(scheme).rows, rows]))
-        self.rows, self.volumes = rows[:, :_MOST_COLUMNS], VolumeNoise.of(scheme)
-        self._matrix, self._solver = DesignMatrix(self.rows), LeastSquares(self.rows)
-        self._forms = to_panels(self._matrix.products.of(self.rows))
+        self.rows, self.volumes = rows, VolumeNoise.of(scheme)
+        self._matrix, self._solver = DesignMatrix(rows), LeastSquares(rows)
+        self._forms = to_panels(self._matrix.products.of(rows))
 
     def evidence(
-        self, values: np.ndarray, beliefs: Beliefs
+        self, values: np.ndarray, prior: OutlierPrior
     ) -> tuple[np.ndarray, np.ndarray]:
         """The kernel's `evidence` (n, N) and `noise` (n, 2)."""
         evidence, noise = np.empty(values.shape), np.empty((len(values), 2))
@@ -83,9 +84,9 @@ class Judge:
             self._forms,
             self.volumes,
             values,
-            beliefs.sigma[:, None],
-            beliefs.trust,
-            beliefs.share,
+            prior.sigma[:, None],
+            prior.trust,
+            prior.share,
             evidence,
             noise,
         )
@@ -103,44 +104,76 @@ class Judge:
         )
 
 
-def without_outliers(
-    voxels: Voxels, scheme: Scheme, rows: np.ndarray, threads: int
-) -> Voxels:
-    """`voxels` without their outliers, for a model whose design matrix is `rows`."""
-    with serial_blas():
-        judge = Judge(scheme, rows)
-        beliefs = _learn(judge, voxels, threads)
-    if beliefs is None:
+def leave_out_outliers(scan: Scan, *, num_threads: int | None = None) -> Scan:
+    """Leave out each sample that the rest of its voxel contradicts.
+
+    A voxel that would be left undetermined keeps its samples, and is flagged.
+
+    Parameters
+    ----------
+    scan, num_threads
+        As in :func:`prepare`. Leave out the dropouts first.
+
+    Returns
+    -------
+    Scan
+        With `weights` of 0 for the outliers, and its `noise` measured without them.
+    """
+    return without_outliers(scan, None, num_threads)
+
+
+def wider_rows(scheme: Scheme, rows: np.ndarray) -> np.ndarray | None:
+    """The reference's rows with a model's, if those add to them."""
+    reference = Reference(scheme).rows
+    joined = independent_columns(np.hstack([reference, rows]))
+    return joined if joined.shape[1] > reference.shape[1] else None
+
+
+@serial_blas()
+def without_outliers(scan: Scan, rows: np.ndarray | None, threads: int | None) -> Scan:
+    """`leave_out_outliers` in place of any earlier; `rows` are any `wider_rows`."""
+    rows = Reference(scan._scheme).rows if rows is None else rows
+    scan = scan._with(_outliers=None, _outliers_kept=False)
+    if scan.noise is None:
+        scan = estimate_noise(scan, num_threads=threads)
+    voxels, test = ScanVoxels(scan), OutlierTest(scan._scheme, rows[:, :_MOST_COLUMNS])
+    bits = voxels.zeros(-(-len(rows) // 8), dtype=np.uint8)
+    spoilt, prior = voxels.zeros(dtype=bool), _learn(test, voxels, threads)
+    if prior is None:
         warnings.warn(
             "the table has too few volumes to spare to find outliers in single voxels",
-            stacklevel=5,
+            stacklevel=4,
         )
-        return voxels.corrected(voxels.zeros(dtype=STATUS), outliers=voxels.left_out())
-    bits, flags = voxels.left_out(), voxels.zeros(dtype=STATUS)
+        return scan._with(_outliers=bits)
 
     def work(part: slice) -> None:
         values = voxels.samples(part).values
-        own = beliefs._replace(sigma=beliefs.sigma[part])
-        outliers = judge.evidence(values, own)[0] * own.share > 1 - own.share
+        own = prior._replace(sigma=prior.sigma[part])
+        outliers = test.evidence(values, own)[0] * own.share > 1 - own.share
         kept = outliers.any(axis=1)
-        kept[kept] = ~judge.can_spare(values[kept], outliers[kept])
+        kept[kept] = ~test.can_spare(values[kept], outliers[kept])
         outliers[kept] = False
-        voxels.put(bits, part, voxels.get(bits, part) | np.packbits(outliers, axis=1))
-        voxels.put(flags, part, kept * Status.OUTLIERS_KEPT.value)
+        voxels.put(bits, part, np.packbits(outliers, axis=1))
+        voxels.put(spoilt, part, kept)
 
     map_chunks(work, len(voxels), _CHUNK, threads, "finding outliers")
-    return voxels.corrected(flags, outliers=bits)
+    scan = scan._with(_outliers=bits, _outliers_kept=spoilt)
+    return estimate_noise(scan, num_threads=threads)
 
 
-def _learn(judge: Judge, voxels: Voxels, threads: int) -> Beliefs | None:
-    """Start from each voxel's own residuals; None if they tell no noise level."""
+def _learn(
+    test: OutlierTest, voxels: ScanVoxels, threads: int | None
+) -> OutlierPrior | None:
+    """Start from the scan's noise; None if the residuals tell no noise level."""
+    assert voxels.scan.noise
     chosen = spread(np.argsort(voxels.index), max(_SURVEYED, len(voxels) // 10))
-    beliefs = Beliefs(np.zeros(len(voxels)), 0, _SHARES[-1])
+    sigma = voxels.get(voxels.scan.noise.sigma, slice(None)).astype(float)
+    prior = OutlierPrior(sigma, _FIRST_TRUST, _SHARES[-1])
 
     def work(part: slice) -> tuple[np.ndarray, np.ndarray]:
-        own = beliefs._replace(sigma=beliefs.sigma[chosen[part]])
-        evidence, noise = judge.evidence(voxels.samples(chosen[part]).values, own)
-        some = evidence[::4, judge.volumes.counted > 0]
+        own = prior._replace(sigma=prior.sigma[chosen[part]])
+        evidence, noise = test.evidence(voxels.samples(chosen[part]).values, own)
+        some = evidence[::4, test.volumes.counted > 0]
         # The log-likelihood of each share is the sum of log(1 - share + share * ratio).
         excess = some[some > 0].astype(np.float32) - 1
         return noise, np.log1p(np.outer(_SHARES.astype(np.float32), excess)).sum(axis=1)
@@ -155,10 +188,10 @@ def _learn(judge: Judge, voxels: Voxels, threads: int) -> Beliefs | None:
             return None
         sigma = voxels.get(smooth, slice(None)).astype(float)
         share = _CAUTION * _SHARES[np.argmax(np.sum(scores, axis=0))]
-        beliefs = Beliefs(
+        prior = OutlierPrior(
             sigma, _trust(level / sigma[chosen], freedom), min(share, _SHARES[-1])
         )
-    return beliefs
+    return prior
 
 
 def _trust(ratios: np.ndarray, freedom: np.ndarray) -> float:

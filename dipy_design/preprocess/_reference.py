@@ -10,11 +10,13 @@ from dipy_design.signals._dki import Dki
 from dipy_design.signals._qti import Qti
 from dipy_design.solvers._least_squares import LeastSquares
 
-#: A column is kept if this share of its length lies outside those before it.
+#: Jitter moves less than this share of a column outside those before it.
 _INDEPENDENT = 0.03
 #: Anisotropic kurtosis is fitted if this many volumes, or half as many as there are
 #: terms, are then left to spare.
 _SPARE = 8
+#: A shell shows its own scatter from this many volumes on.
+_LARGE_SHELL = 8
 
 
 class Reference:
@@ -34,8 +36,8 @@ class Reference:
         if len(scheme) < self.rows.shape[1] + min(_SPARE, self.rows.shape[1] / 2):
             self.rows = independent_columns(np.hstack([tensor, isotropic]))
         self.weighted = scheme.weighted
-        #: The volumes of each shell that is large enough to show its own scatter.
-        self.shells = [one.volumes for one in scheme.shells() if len(one.volumes) > 7]
+        shells = (shell.volumes for shell in scheme.shells())
+        self.shells = [own for own in shells if len(own) >= _LARGE_SHELL]
         self._solver = LeastSquares(self.rows)
 
     def predict(self, values: np.ndarray) -> np.ndarray:

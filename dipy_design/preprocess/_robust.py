@@ -1,4 +1,4 @@
-"""Medians and scatter that a few wild values do not move."""
+"""Medians and scatter that wild values do not move, and even samples of voxels."""
 
 import numpy as np
 
@@ -32,3 +32,11 @@ def column_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low, middle, high = (below + above) / 2
     # For normal values the error is 1.25 standard deviations over the root of n.
     return middle, _NORMAL_MAD / 2 * (high - low) * 1.25 / np.sqrt(np.maximum(count, 1))
+
+
+def spread(members: np.ndarray, count: int) -> np.ndarray:
+    """At most `count`, by the golden ratio, which no row length falls in step with."""
+    if len(members) <= count:
+        return members
+    places = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+    return members[np.unique((places * len(members)).astype(int))]

@@ -1,21 +1,23 @@
 """The tensor form of Yan et al.'s AIS."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, Status, warn_of_failures
+from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
 from dipy_design.core._validation import choice, positive, whole
-from dipy_design.core._voxels import Voxels
-from dipy_design.preprocess._dark_repair import check_repairable, with_b0_repaired
+from dipy_design.preprocess._dark_repair import check_repairable
 from dipy_design.reconst._base import Model, amplitude, ratio
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, predict_tissue
-from dipy_design.reconst._nonlinearity import as_grad_dev
+from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS, PAM
+from dipy_design.reconst._maps import Map, error_maps
 from dipy_design.reconst._smoothing import AIS_METHODS, blur, check_grid
 from dipy_design.signals._dki import Dki, V, dipy_params
 from dipy_design.signals._dti import D, Dti, mean_diffusivity
@@ -50,13 +52,9 @@ class AisDkiModel(Model):
     upper_bound : bool, optional
         False drops the upper bound on K. It keeps the fitted signal falling up to
         b_max, but squeezes high kurtosis as b_max rises.
-    outliers : {"none", "slices", "voxels"}, optional
-        "slices" leaves out each slice, along the third axis, of a volume that has
-        dropped out. "voxels" also leaves out the single samples that the rest of
-        their voxel contradicts. ``fit.n_outliers`` counts them.
-    repair_dark : bool, optional
-        Mend the b=0 samples where ringing makes MK far too low, and fit those. It
-        needs an image, whose slices lie along the third axis.
+    outliers, repair_dark : optional
+        Steps that the fit takes first, as :func:`dipy_design.preprocess.prepare` does.
+        By default it takes none. ``fit.n_outliers`` counts what was left out.
     num_threads : int, optional
         By default, all cores.
 
@@ -89,7 +87,7 @@ class AisDkiModel(Model):
         if self.repair_dark:
             check_repairable(self._scheme)
         self._solver = LeastSquares.of(Dki(), self._scheme)
-        self._projection = None
+        self._projection, self._goes_darker = None, self.fit_method.endswith("UAIS")
         if self.fit_method.endswith("CAIS"):
             self._constraints = Dki().constraints(self._scheme.b_max, self.upper_bound)
             self._projection = Projection(self._constraints)
@@ -97,9 +95,8 @@ class AisDkiModel(Model):
     def _check(self, scheme: Scheme) -> None:
         Dki().check_precision(scheme)
 
-    def _repaired(self, voxels: Voxels, slice_axis: int, threads: int) -> Voxels:
-        constrained = self._projection is not None
-        return with_b0_repaired(voxels, self._scheme, constrained, slice_axis, threads)
+    def _maps(self, **settings: Any) -> dict[str, Map]:
+        return KURTOSIS_MAPS | {"pam": PAM} | error_maps(self._std_metrics())
 
     def _weighs_by_signal(self) -> bool:
         return self.n_reweights > 0
@@ -110,7 +107,7 @@ class AisDkiModel(Model):
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
@@ -121,17 +118,17 @@ class AisDkiModel(Model):
 
         Parameters
         ----------
-        data : array_like (..., N)
-            The signal. Samples that are not finite and positive are left out.
+        data : Scan or array_like (..., N)
+            The signal. Samples that are not finite and positive are left out. A Scan
+            brings its mask, weights, corrections and noise model.
         mask : array_like (...), optional
-            Voxels to fit.
+            Voxels to fit; of a Scan's, if it is one.
         weights : array_like (..., N) or (N,), optional
             How often each sample counts; 0 leaves it out. They multiply the fit's
             own weights. An axis of length 1 stands for all its voxels.
         grad_dev : array_like (..., 9), optional
-            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
-            file. There the table's vector g acts as ``(I + L) g``. Constraints
-            hold along those vectors, and up to the b that they give.
+            Gradient nonlinearity, as in :func:`dipy_design.preprocess.prepare`.
+            Constraints hold along the true vectors, and up to the b that they give.
         num_threads : int, optional
             By default, the model's.
 
@@ -139,16 +136,12 @@ class AisDkiModel(Model):
         -------
         KurtosisFit
         """
-        voxels = self._voxels(data, mask, weights)
-        grad_dev = as_grad_dev(grad_dev, voxels.mask)
-        threads = self._threads(num_threads)
-        smoothed = self.fit_method.startswith("S")
+        threads, smoothed = self._threads(num_threads), self.fit_method.startswith("S")
+        scan = self._scan(data, mask, weights, grad_dev)
         if smoothed:
-            check_grid(voxels.shape, self.fit_method)
-        voxels = self._without_outliers(voxels, threads)
-        if self.repair_dark:
-            voxels = self._repaired(voxels, 2, threads)
-        params, log = voxels.zeros(27), NoiseLog(self, voxels)
+            check_grid(scan.mask.shape, self.fit_method)
+        voxels = ScanVoxels(self._suited(scan, threads))
+        params, log = voxels.zeros(27), NoiseLog(voxels)
         s0 = voxels.zeros()
         status = voxels.zeros(dtype=STATUS)
         fit = KurtosisFit(self, params, model_S0=s0, status=status)
@@ -160,7 +153,7 @@ class AisDkiModel(Model):
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            noise = log.room(samples)
+            noise = self._solver.empty_residuals(len(samples))
             theta, flags = self._solver.fit(
                 samples, self.n_reweights, self._projection, noise
             )
@@ -172,15 +165,12 @@ class AisDkiModel(Model):
             voxels.put(s0, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 
-        with serial_blas():
-            map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
-            if smoothed:
-                self._refit_kurtosis(fit, first, voxels, threads)
-        if grad_dev is not None:
-            fit._correct(grad_dev, voxels, threads)
-        fit._note(voxels.data)
-        warn_of_failures(status, len(voxels))
-        fit._flag_dark()
+        map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
+        if smoothed:
+            self._refit_kurtosis(fit, first, voxels, threads)
+        fit._remove_nonlinearity(voxels, threads)
+        fit._finish(voxels.scan)
+        fit._flag_dark(voxels, threads)
         return fit
 
     def predict(self, dki_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:
@@ -188,7 +178,7 @@ class AisDkiModel(Model):
         return predict_tissue(self, dki_params, self.gtab, S0)
 
     def _mark_bounds(
-        self, fit: KurtosisFit, voxels: Voxels, part: slice, theta: np.ndarray
+        self, fit: KurtosisFit, voxels: ScanVoxels, part: slice, theta: np.ndarray
     ) -> None:
         if fit.on_bound is not None:
             slack = self._constraints.rows.astype("f4") @ theta.T.astype("f4")
@@ -197,8 +187,9 @@ class AisDkiModel(Model):
             for image, own in zip(fit.on_bound.values(), least, strict=True):
                 voxels.put(image, part, own < _ON_BOUND * size)
 
+    @serial_blas()
     def _refit_kurtosis(
-        self, fit: KurtosisFit, first: np.ndarray, voxels: Voxels, threads: int
+        self, fit: KurtosisFit, first: np.ndarray, voxels: ScanVoxels, threads: int
     ) -> None:
         """Fit W again, against the smoothed D of the `first` theta (n, 22)."""
         params, image = fit.model_params, voxels.zeros()

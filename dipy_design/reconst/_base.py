@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -12,19 +12,22 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.base import ReconstFit, ReconstModel
 from numpy.typing import ArrayLike
 
-from dipy_design.core._samples import Corrected
+from dipy_design.core._samples import as_weights
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import CHUNK, chunks, thread_count
 from dipy_design.core._validation import choice
-from dipy_design.core._voxels import Voxels
-from dipy_design.preprocess._outliers import without_outliers
-from dipy_design.preprocess.checks._check import without_dropouts
+from dipy_design.core._voxels import as_mask
+from dipy_design.preprocess import add_grad_dev, leave_out_dropouts
+from dipy_design.preprocess._dark_repair import with_b0_repaired
+from dipy_design.preprocess._outliers import wider_rows, without_outliers
+from dipy_design.preprocess._prepare import OUTLIERS
+from dipy_design.preprocess._steps import with_needed_slices
 from dipy_design.reconst._error_bars import ErrorBars
+from dipy_design.reconst._maps import Map
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._base import SignalModel
-
-OUTLIERS = ("none", "slices", "voxels")
 
 
 class Model(ReconstModel):
@@ -32,10 +35,11 @@ class Model(ReconstModel):
 
     #: See Scheme.jitter_counts.
     _jitter_counts = False
-    #: A command that writes no error bars spares a least-squares fit a tenth so.
-    _measures_noise = True
     #: The signal model, or that of its tissue.
     _signal: SignalModel
+    #: Whether its MK can go dark where that of CAIS, which `prepare` goes by, does not.
+    _goes_darker = False
+    repair_dark = False
 
     def __init__(
         self, gtab: GradientTable, num_threads: int | None, outliers: str | None = None
@@ -52,18 +56,31 @@ class Model(ReconstModel):
         """Refuse a table, or a part of this model's, that does not determine it."""
         raise NotImplementedError
 
-    def _voxels(
+    def _maps(self, **settings: Any) -> dict[str, Map]:
+        """The maps that its fits have, by the names of `save_metrics`."""
+        raise NotImplementedError
+
+    def _scan(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None,
         weights: ArrayLike | None,
-        c_order: bool = False,
-    ) -> Voxels:
-        """The voxels to fit, if the volumes that have a weight determine the model."""
-        voxels = Voxels(data, mask, len(self._scheme), weights=weights, c_order=c_order)
-        if not voxels.used.all():
+        grad_dev: ArrayLike | None = None,
+    ) -> Scan:
+        """The arguments of `fit` as one scan, whose volumes determine the model."""
+        scan = data if isinstance(data, Scan) else Scan(data, self.gtab)
+        if not scan._scheme.is_same(self._scheme):
+            raise ValueError("the scan has another table; give the model `scan.gtab`")
+        if mask is not None:
+            inside = scan.mask & as_mask(mask, scan.mask.shape)
+            scan = scan._with(mask=as_mask(inside, scan.mask.shape))
+        if weights is not None:
+            given = as_weights(weights, scan.shape)
+            own = given if scan._weights is None else given * scan._weights
+            scan = scan._with(_weights=own)
+        if not scan._used.all():
             try:
-                self._check(self._scheme[voxels.used])
+                self._check(self._scheme[scan._used])
             except ValueError as error:
                 raise ValueError(f"without the volumes of weight 0, {error}") from None
         elif self._jitter_counts:
@@ -71,18 +88,25 @@ class Model(ReconstModel):
                 self._check(replace(self._scheme, jitter_counts=False))
             except ValueError as error:
                 warnings.warn(f"this stored model is unsound: {error}", stacklevel=3)
-        return voxels
+        return scan if grad_dev is None else add_grad_dev(scan, grad_dev)
 
-    def _without_outliers(self, voxels: Voxels, threads: int) -> Voxels:
+    def _suited(self, scan: Scan, threads: int) -> Scan:
+        """`scan` after the steps that the model's own arguments ask for.
+
+        `prepare` knows no model. So the slices that this one needs come back here, and
+        a step is repeated if it has more terms or darker voxels than the step assumed.
+        """
         if self.outliers != "none":
-            voxels = without_dropouts(voxels, self._scheme, self._check, threads)
-        if self.outliers == "voxels":
-            voxels = self._without_voxel_outliers(voxels, threads)
-        return voxels
-
-    def _without_voxel_outliers(self, voxels: Voxels, threads: int) -> Voxels:
-        rows = self._signal.rows(self._scheme)
-        return without_outliers(voxels, self._scheme, rows, threads)
+            scan = leave_out_dropouts(scan, num_threads=threads)
+        given, scan = scan, with_needed_slices(scan, self._check)
+        if self.outliers == "voxels" or scan._outliers is not None:
+            rows = wider_rows(self._scheme, self._signal.rows(self._scheme))
+            if scan._outliers is None or rows is not None or scan is not given:
+                scan = without_outliers(scan, rows, threads)
+        repaired = scan.b0_factors is not None
+        if (self._goes_darker or scan is not given) if repaired else self.repair_dark:
+            scan = with_b0_repaired(scan, not self._goes_darker, threads)
+        return scan
 
     def _std_metrics(self) -> Sequence[str]:
         """The keys of a least-squares fit's `std`."""
@@ -95,14 +119,29 @@ class Model(ReconstModel):
     def _threads(self, num_threads: int | None) -> int:
         return thread_count(self.num_threads if num_threads is None else num_threads)
 
-    # A pickle holds the arguments alone, so that later releases can open it.
+    # A pickle holds the arguments alone, so that later releases can open it. Of a
+    # user's subclass it holds those of our class, and the attributes that it has added.
     def __getstate__(self) -> dict[str, Any]:
-        names = inspect.signature(type(self)).parameters
-        return {name: getattr(self, name) for name in (*names, "_jitter_counts")}
+        ours = _our_class(self)
+        names = *inspect.signature(ours).parameters, "_jitter_counts"
+        state = {name: getattr(self, name) for name in names}
+        if type(self) is not ours:
+            plain = object.__new__(ours)
+            plain.__setstate__(dict(state))
+            added = vars(self).keys() - vars(plain).keys()
+            state["_added"] = {name: vars(self)[name] for name in added}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._jitter_counts = state.pop("_jitter_counts", True)
-        type(self).__init__(self, **state)
+        added = state.pop("_added", None)
+        # Earlier releases stored a subclass by its own arguments.
+        (type(self) if added is None else _our_class(self)).__init__(self, **state)
+        vars(self).update(added or {})
+
+
+def _our_class(model: Model) -> type[Model]:
+    return next(c for c in type(model).__mro__ if c.__module__.startswith(__package__))
 
 
 class Fit(ReconstFit):
@@ -122,12 +161,34 @@ class Fit(ReconstFit):
     b0_factors: np.ndarray | None = None
     grad_dev: np.ndarray | None = None
     _noise: dict[str, np.ndarray] | None = None
+    #: Those of its scan's that the model could spare.
+    _slices_left_out: np.ndarray | None = None
 
-    def _note(self, data: Corrected) -> None:
-        """Record how the `data` were corrected."""
-        self.n_outliers, self.b0_factors = data.n_outliers, data.b0_factors
-        if data.flags is not None:
-            self.status |= data.flags
+    def _finish(self, scan: Scan) -> None:
+        """Record how the `scan` was corrected, and give the one warning of a fit."""
+        self.b0_factors, self.grad_dev = scan.b0_factors, scan.grad_dev
+        self._slices_left_out = scan.slices_left_out
+        if scan._outliers is not None or self.model.outliers != "none":
+            self.n_outliers = scan._n_outliers
+        self.status |= scan.status
+        if failed := np.count_nonzero(self.status & Status.FAILED.value):
+            warnings.warn(
+                f"{failed} of {scan.mask.sum()} voxels could not be fitted (too few "
+                "usable samples, or constraints that cannot be met); their maps are 0 "
+                "and the status marks them",
+                stacklevel=3,
+            )
+
+    def _left_out_of(self, scan: Scan) -> np.ndarray:
+        """The slices (n_slices, N) that it did without."""
+        own = self._slices_left_out
+        return scan.slices_left_out if own is None else own
+
+    def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
+        """What report.json says of this kind of fit, beside its `maps`."""
+        bounds = getattr(self, "on_bound", None) or {}
+        shares = {name: float(where[mask].mean()) for name, where in bounds.items()}
+        return {"on_bound": shares} if shares else {}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,9 +217,9 @@ class Fit(ReconstFit):
         fits: Any = self if self.shape else self[np.newaxis]
         fitted = fits.S0_hat > 0
         if fitted.any():
-            voxels = Voxels(image, fitted, shape[-1])
+            voxels = ScanVoxels(Scan(image, gtab, fitted))
             for part in chunks(len(voxels), CHUNK):
-                some = fits[np.unravel_index(voxels.index[part], fits.shape)]
+                some = fits[voxels.where(part)]
                 voxels.put(out, part, voxels.values(part) - some._fitted_signal())
         return out.reshape(shape)
 
@@ -216,10 +277,11 @@ class LeastSquaresFit(Fit):
     # Unlike a property, this lets a subclass set the attribute.
     @cached_property
     def sigma(self) -> np.ndarray | None:
-        """Each voxel's noise level (...), from its weighted volumes' residuals.
+        """The noise level (...), in the data's unit, from the weighted volumes.
 
-        It is in the data's unit, and 0 where too few samples are to spare. It is
-        None for a fit that was built by hand, or stored without it.
+        It is that of the scan's noise model. Without one, and in a list of voxels, it
+        comes from each voxel's own residuals. It is 0 where too few samples are to
+        spare, and None for a fit that was built by hand, or stored without it.
         """
         return None if self._noise is None else self._noise["sigma"]
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import threading
-from typing import NamedTuple
+import warnings
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -11,17 +13,19 @@ from numpy.typing import ArrayLike
 
 from dipy_design._ext import ais, lanes
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import group_axes
-from dipy_design.core._status import STATUS, Status, flag_no_decay, warn_of_failures
+from dipy_design.core._status import STATUS, Status, flag_no_decay
 from dipy_design.core._threads import CHUNK, chunks, map_chunks, thread_pool
 from dipy_design.core._validation import choice, positive, whole
-from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._base import Fit, Model
+from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps
 from dipy_design.reconst._smoothing import AIS_METHODS, check_grid, side_weight
 from dipy_design.signals._dki import Dki, diffusivity_floor
 from dipy_design.signals._resolution import merged_b
 
+DIRECTIONAL_MAPS = attribute_maps("adc", "akc", "md", "mk") | S0_MAP
 #: The kernels see every table as if it had the paper's b_max, in ms/µm², so that
 #: one tolerance suits any tissue.
 _B_MAX = 2.5
@@ -108,6 +112,10 @@ class DirectionalAisFit(Fit):
         if model.upper_bound:
             found["k_max"] = (share > 1 - _ON_BOUND).any(axis=-1)
         return found
+
+    def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
+        figures = {"model": "directional", "directions": self.directions}
+        return figures | super()._figures(mask, maps)
 
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
         """The signal that the fit predicts.
@@ -236,6 +244,22 @@ class DirectionalAisModel(Model):
         if len(self._group(scheme)[0]) < len(self.directions):
             raise ValueError("the table lacks one of the model's directions")
 
+    def _maps(self, **settings: Any) -> dict[str, Map]:
+        return DIRECTIONAL_MAPS
+
+    def _suited(self, scan: Scan, threads: int) -> Scan:
+        """Without the corrections that rest on tensors."""
+        why = "in the directional fit, which has no tensors"
+        if scan.grad_dev is not None:
+            raise ValueError(f"`grad_dev` cannot be allowed for {why}")
+        if scan._outliers is not None:
+            message = f'`outliers="voxels"` leaves out only slices {why}'
+            warnings.warn(message, stacklevel=3)
+        if scan.b0_factors is not None:
+            warnings.warn(f"`repair_dark=True` has no effect {why}", stacklevel=3)
+        plain = scan._with(_outliers=None, _outliers_kept=False, b0_factors=None)
+        return super()._suited(plain, threads)
+
     def _line(self, own: np.ndarray) -> _Direction:
         volumes = np.concatenate([np.flatnonzero(~self._scheme.weighted), own])
         part = self._scheme[volumes]
@@ -254,7 +278,7 @@ class DirectionalAisModel(Model):
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
@@ -264,22 +288,15 @@ class DirectionalAisModel(Model):
 
         Parameters
         ----------
-        data : array_like (..., N)
-            The signal. Samples that are not finite and positive are left out.
-        mask : array_like (...), optional
-            Voxels to fit, and over which to smooth.
-        weights : array_like (..., N) or (N,), optional
-            How often each sample counts; 0 leaves it out. They multiply the fit's
-            own weights. An axis of length 1 stands for all its voxels.
-        num_threads : int, optional
-            By default, the model's.
+        data, mask, weights, num_threads
+            As in :meth:`AisDkiModel.fit`. The S forms smooth within the mask.
 
         Returns
         -------
         DirectionalAisFit
         """
-        voxels = self._voxels(data, mask, weights)
         threads = self._threads(num_threads)
+        voxels = ScanVoxels(self._suited(self._scan(data, mask, weights), threads))
         n = len(self._lines)
         status = voxels.zeros(dtype=STATUS)
         fit = DirectionalAisFit(
@@ -293,10 +310,12 @@ class DirectionalAisModel(Model):
         failed = status & Status.FAILED.value > 0
         fit.adc[failed], fit.akc[failed], fit.S0_hat[failed] = 0, 0, 0
         status[failed] = Status.FAILED
-        warn_of_failures(status, len(voxels))
+        fit._finish(voxels.scan)
         return fit
 
-    def _fit_plain(self, fit: DirectionalAisFit, voxels: Voxels, threads: int) -> None:
+    def _fit_plain(
+        self, fit: DirectionalAisFit, voxels: ScanVoxels, threads: int
+    ) -> None:
         def work(part: slice) -> None:
             samples, found = voxels.samples(part), []
             for line in self._lines:
@@ -318,7 +337,7 @@ class DirectionalAisModel(Model):
         map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
 
     def _fit_smoothed(
-        self, fit: DirectionalAisFit, voxels: Voxels, threads: int
+        self, fit: DirectionalAisFit, voxels: ScanVoxels, threads: int
     ) -> None:
         """Iterate each direction on the mask's bounding box, with an empty border."""
         where = np.array(np.unravel_index(voxels.index, (*voxels.shape, 1)[:3]))

@@ -2,23 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from typing import Any
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
 from numpy.typing import ArrayLike
 
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, flag_no_decay, warn_of_failures
-from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
+from dipy_design.core._sphere import even_directions
+from dipy_design.core._status import STATUS, flag_no_decay
+from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._validation import whole
 from dipy_design.reconst._base import LeastSquaresFit, Model, amplitude
 from dipy_design.reconst._error_bars import NoiseLog
-from dipy_design.reconst._nonlinearity import N_REPEATS, Nonlinearity, as_grad_dev
+from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
+from dipy_design.reconst._nonlinearity import N_REPEATS, Nonlinearity
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._hot import Hot, generalised_anisotropy, profile_mean
-from dipy_design.solvers._least_squares import LeastSquares, Noise, Solution
+from dipy_design.solvers._least_squares import LeastSquares, Residuals, Solution
 from dipy_design.solvers._projection import Projection
+
+_N_PROFILE = 60
+HOT_MAPS = {
+    **attribute_maps("md", "ga"),
+    **S0_MAP,
+    "tensor": Map("hot_tensors", lambda fit: fit.coefficients),
+    "profile": Map("profile", lambda fit: fit.adc(even_directions(_N_PROFILE)), False),
+    **error_maps(Hot.metrics),
+}
 
 
 class HotFit(LeastSquaresFit):
@@ -31,13 +46,8 @@ class HotFit(LeastSquaresFit):
         the reciprocal of the table's unit.
     S0_hat : ndarray (...)
         The fitted signal at b=0.
-    status : ndarray (...) of uint16
-        Flags of :class:`dipy_design.core.Status`.
-    n_outliers : ndarray (...) of uint16, or None
-        With the model's `outliers`, the samples that were left out as such.
-    grad_dev : ndarray (..., 9), or None
-        The gradient nonlinearity, if it was given. `residuals` allows for it, and
-        `predict` is for a scanner without it.
+    status, n_outliers, grad_dev
+        As in :class:`KurtosisFit`.
     """
 
     _voxelwise = ("coefficients", "S0_hat", "status")
@@ -96,6 +106,11 @@ class HotFit(LeastSquaresFit):
         signal = Hot(self.model.order).predict(self._theta(), gtab)
         return signal.reshape(*self.shape, signal.shape[1]) * np.asarray(S0)[..., None]
 
+    def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
+        elements = ["x" * x + "y" * y + "z" * z for x, y, z in self.model.exponents]
+        profile = {"directions": even_directions(_N_PROFILE).tolist()}
+        return {"elements": elements, **(profile if "profile" in maps else {})}
+
     def _theta(self) -> np.ndarray:
         flat = self.coefficients.reshape(-1, self.coefficients.shape[-1])
         return np.pad(flat / self.model._scheme.unit, ((0, 0), (1, 0)))
@@ -116,12 +131,8 @@ class HotModel(Model):
     n_reweights : int, optional
         Weighted fits after the unweighted one, each with the square of the last
         predicted signal as weights.
-    outliers : {"none", "slices", "voxels"}, optional
-        "slices" leaves out each slice, along the third axis, of a volume that has
-        dropped out. "voxels" also leaves out the single samples that the rest of
-        their voxel contradicts. ``fit.n_outliers`` counts them.
-    num_threads : int, optional
-        By default, all cores.
+    outliers, num_threads : optional
+        As in :class:`AisDkiModel`.
 
     Attributes
     ----------
@@ -158,12 +169,15 @@ class HotModel(Model):
     def _check(self, scheme: Scheme) -> None:
         Hot(self.order).check_precision(scheme)
 
+    def _maps(self, **settings: Any) -> dict[str, Map]:
+        return HOT_MAPS
+
     def _weighs_by_signal(self) -> bool:
         return self.n_reweights > 0
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
@@ -174,37 +188,25 @@ class HotModel(Model):
 
         Parameters
         ----------
-        data : array_like (..., N)
-            The signal. Samples that are not finite and positive are left out.
-        mask : array_like (...), optional
-            Voxels to fit.
-        weights : array_like (..., N) or (N,), optional
-            How often each sample counts; 0 leaves it out. They multiply the fit's
-            own weights. An axis of length 1 stands for all its voxels.
-        grad_dev : array_like (..., 9), optional
-            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
-            file. There the table's vector g acts as ``(I + L) g``.
-        num_threads : int, optional
-            By default, the model's.
+        data, mask, weights, grad_dev, num_threads
+            As in :meth:`AisDkiModel.fit`.
 
         Returns
         -------
         HotFit
         """
         threads = self._threads(num_threads)
-        voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
-        grad_dev = as_grad_dev(grad_dev, voxels.mask)
-        status, log = voxels.zeros(dtype=STATUS), NoiseLog(self, voxels)
+        scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
+        voxels = ScanVoxels(scan)
+        status, log = voxels.zeros(dtype=STATUS), NoiseLog(voxels)
         fit = HotFit(self, voxels.zeros(len(self.exponents)), voxels.zeros(), status)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            noise = log.room(samples)
-            nonlinearity = (
-                None
-                if grad_dev is None
-                else Nonlinearity.of(voxels.get(grad_dev, part))
-            )
+            noise = self._solver.empty_residuals(len(samples))
+            nonlinearity = None
+            if scan.grad_dev is not None:
+                nonlinearity = Nonlinearity.of(voxels.get(scan.grad_dev, part))
             theta, flags = self._estimate(samples, noise, nonlinearity)
             log.put(part, samples, noise)
             flag_no_decay(flags, profile_mean(theta[:, 1:]), self._scheme.b_max)
@@ -212,15 +214,13 @@ class HotModel(Model):
             voxels.put(fit.S0_hat, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 
-        with serial_blas():
-            map_chunks(work, len(voxels), CHUNK, threads, "tensors")
-        fit._noise, fit.grad_dev = log.arrays, grad_dev
-        fit._note(voxels.data)
-        warn_of_failures(status, len(voxels))
+        map_chunks(work, len(voxels), CHUNK, threads, "tensors")
+        fit._noise = log.arrays
+        fit._finish(scan)
         return fit
 
     def _estimate(
-        self, samples: Samples, noise: Noise | None, nonlinearity: Nonlinearity | None
+        self, samples: Samples, noise: Residuals, nonlinearity: Nonlinearity | None
     ) -> Solution:
         signal, settings = Hot(self.order), (self.n_reweights, self._projection)
         if nonlinearity is None:

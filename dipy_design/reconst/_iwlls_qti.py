@@ -1,23 +1,26 @@
 """Morez et al.'s estimators for q-space trajectory imaging."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, Status, flag_no_decay, warn_of_failures
-from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
+from dipy_design.core._status import STATUS, Status, flag_no_decay
+from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._validation import choice, whole
 from dipy_design.reconst._base import Model
 from dipy_design.reconst._error_bars import NoiseLog
-from dipy_design.reconst._nonlinearity import Nonlinearity, as_grad_dev
-from dipy_design.reconst._qti_fit import IwllsQtiFit
-from dipy_design.signals._base import Constraints
+from dipy_design.reconst._maps import Map
+from dipy_design.reconst._nonlinearity import Nonlinearity
+from dipy_design.reconst._qti_fit import QTI_MAPS, IwllsQtiFit, metric_of
+from dipy_design.signals._base import Constraints, Undetermined
 from dipy_design.signals._qti import CONSTRAINTS, C, D, Invariants, Qti, e_bulk, e_shear
-from dipy_design.solvers._least_squares import LeastSquares, Noise, Solution
+from dipy_design.solvers._least_squares import LeastSquares, Residuals, Solution
 from dipy_design.solvers._projection import Projection, holding
 
 _DIRECTIONAL = ("d_positive", "c_positive", "decay")
@@ -62,12 +65,8 @@ class IwllsQtiModel(Model):
     metrics : sequence of str, optional
         Refuse a table that does not determine these. By default md, fa, ufa, mk_i
         and mk_a; give ``["md", "fa", "mk"]`` to fit linear encoding alone.
-    outliers : {"none", "slices", "voxels"}, optional
-        "slices" leaves out each slice, along the third axis, of a volume that has
-        dropped out. "voxels" also leaves out the single samples that the rest of
-        their voxel contradicts. ``fit.n_outliers`` counts them.
-    num_threads : int, optional
-        By default, all cores.
+    outliers, num_threads : optional
+        As in :class:`AisDkiModel`.
 
     Attributes
     ----------
@@ -112,7 +111,11 @@ class IwllsQtiModel(Model):
             )
         signal = self._signal = Qti()
         scheme = self._scheme
-        self.metrics = signal.usable_metrics(scheme, metrics)
+        try:
+            self.metrics = signal.usable_metrics(scheme, metrics)
+        except Undetermined as error:
+            cure = ", and give the shapes with `bdeltas`" * (gtab.btens is None)
+            raise ValueError(f"{error}{cure}") from None
         signal.usable_metrics(
             scheme,
             ["md", *(["ufa"] if limit_ufa else []), *(["mk_i"] if min_mk_i else [])],
@@ -139,6 +142,9 @@ class IwllsQtiModel(Model):
     def _check(self, scheme: Scheme) -> None:
         Qti().usable_metrics(scheme, self.determined)
 
+    def _maps(self, **settings: Any) -> dict[str, Map]:
+        return {k: x for k, x in QTI_MAPS.items() if metric_of(k) in self.determined}
+
     def _std_metrics(self) -> Sequence[str]:
         return self.determined
 
@@ -147,7 +153,7 @@ class IwllsQtiModel(Model):
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
@@ -158,50 +164,40 @@ class IwllsQtiModel(Model):
 
         Parameters
         ----------
-        data : array_like (..., N)
-            The signal. Samples that are not finite are left out; but for NLS, so
-            are those at or below 0.
-        mask : array_like (...), optional
-            Voxels to fit.
-        weights : array_like (..., N) or (N,), optional
-            How often each sample counts; 0 leaves it out. They multiply the fit's
-            own weights. An axis of length 1 stands for all its voxels.
+        data, mask, weights, num_threads
+            As in :meth:`AisDkiModel.fit`, but NLS keeps the samples at or below 0.
         grad_dev : array_like (..., 9), optional
-            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
-            file. There the table's vector g acts as ``(I + L) g``. The limits on
-            MKi, MKa and µFA then hold only to the order of L.
-        num_threads : int, optional
-            By default, the model's.
+            As there. The limits on MKi, MKa and µFA then hold only to the order of L.
 
         Returns
         -------
         IwllsQtiFit
         """
         threads = self._threads(num_threads)
-        voxels = self._without_outliers(self._voxels(data, mask, weights), threads)
-        grad_dev = as_grad_dev(grad_dev, voxels.mask)
+        scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
+        voxels = ScanVoxels(scan)
         params, status = voxels.zeros(28), voxels.zeros(dtype=STATUS)
-        units, log = self._scheme.unit ** Qti().degrees, NoiseLog(self, voxels)
+        units, log = self._scheme.unit ** Qti().degrees, NoiseLog(voxels)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
-            noise = log.room(samples)
+            noise = self._solver.empty_residuals(len(samples))
             theta, flags = self._estimate(samples, noise)
             log.put(part, samples, noise)
             if self._wanted.any():
                 self._limit(samples, theta, flags)
-            if grad_dev is not None:
-                theta = Nonlinearity.of(voxels.get(grad_dev, part)).true(Qti(), theta)
+            if scan.grad_dev is not None:
+                theta = Nonlinearity.of(voxels.get(scan.grad_dev, part)).true(
+                    Qti(), theta
+                )
             flag_no_decay(flags, theta[:, 1:4].mean(axis=1), self._scheme.b_max)
             voxels.put(params, part, theta * units)
             voxels.put(status, part, flags)
 
-        with serial_blas():
-            map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
+        map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
         fit = IwllsQtiFit(self, params, status)
-        fit._noise, fit.grad_dev = log.arrays, grad_dev
-        fit._note(voxels.data)
-        warn_of_failures(status, len(voxels))
+        fit._noise = log.arrays
+        fit._finish(scan)
         return fit
 
     def predict(self, params: np.ndarray) -> np.ndarray:
@@ -211,7 +207,7 @@ class IwllsQtiModel(Model):
             self.gtab, np.exp(params[..., 0])
         )
 
-    def _estimate(self, samples: Samples, noise: Noise | None) -> Solution:
+    def _estimate(self, samples: Samples, noise: Residuals) -> Solution:
         solver = self._solver
         if self.fit_method == "NLS":
             return solver.fit_nonlinear(samples, self.n_reweights, noise)

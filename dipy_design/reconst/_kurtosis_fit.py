@@ -1,5 +1,6 @@
 """DIPY's DKI fit, with compiled kurtosis maps."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,10 +10,11 @@ from dipy.reconst.dki import DiffusionKurtosisFit
 from numpy.typing import ArrayLike
 
 from dipy_design._ext import dki_maps
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import b_unit
 from dipy_design.core._status import STATUS
-from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
-from dipy_design.core._voxels import Voxels, as_mask
+from dipy_design.core._threads import CHUNK, map_chunks
+from dipy_design.core._voxels import as_mask
 from dipy_design.preprocess._dark import flag_dark
 from dipy_design.reconst._base import LeastSquaresFit, ratio
 from dipy_design.reconst._nonlinearity import Nonlinearity
@@ -38,7 +40,8 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
     status : ndarray (...) of uint16
         Flags of :class:`dipy_design.core.Status`.
     n_outliers : ndarray (...) of uint16, or None
-        With the model's `outliers`, the samples that were left out as such.
+        If single outliers were sought, or the model has `outliers`: the samples
+        that were left out as such.
     grad_dev : ndarray (..., 9), or None
         The gradient nonlinearity, if it was given. `residuals` allows for it, and
         `predict` is for a scanner without it.
@@ -196,13 +199,26 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         """
         return predict_tissue(self.model, self.model_params, gtab, S0)
 
-    def _flag_dark(self) -> None:
-        if len(self.shape) > 1:
-            flag_dark(self.mk(), self.model_params[..., :3].mean(axis=-1), self.status)
+    def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
+        return {"model": "tensor", **super()._figures(mask, maps)}
 
-    def _correct(self, grad_dev: np.ndarray, voxels: Voxels, threads: int) -> None:
+    def _flag_dark(self, voxels: ScanVoxels, threads: int) -> None:
+        if len(self.shape) not in (2, 3):  # a list of voxels has no neighbours
+            return
+        mk, md = voxels.zeros(dtype="f4"), voxels.zeros(dtype="f4")
+
+        def work(part: slice) -> None:
+            some = KurtosisFit(self.model, voxels.get(self.model_params, part))
+            voxels.put(mk, part, some.mk())
+            voxels.put(md, part, some.evals @ np.full(3, 1 / 3))
+
+        map_chunks(work, len(voxels), _CHUNK, threads)
+        flag_dark(mk, md, self.status, voxels.scan.slice_axis)
+
+    def _remove_nonlinearity(self, voxels: ScanVoxels, threads: int) -> None:
         """Turn the apparent tensors of a fit with the nominal table into true ones."""
-        self.grad_dev = grad_dev
+        if (grad_dev := voxels.scan.grad_dev) is None:
+            return
 
         def work(part: slice) -> None:
             tissue = tissue_of(self.model, voxels.get(self.model_params, part))
@@ -213,8 +229,7 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
             voxels.put(self.model_params, part, params)
             voxels.put(self.status, part, flags)
 
-        with serial_blas():
-            map_chunks(work, len(voxels), CHUNK, threads, "gradient nonlinearity")
+        map_chunks(work, len(voxels), CHUNK, threads, "gradient nonlinearity")
 
     def _theta(self) -> np.ndarray:
         return Dki().from_tissue(tissue_of(self.model, self.model_params))

@@ -15,13 +15,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks
-from dipy_design.core._voxels import Voxels
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._dki_fwe import WATER
@@ -32,27 +31,6 @@ from dipy_design.signals._qti import Qti
 N_REPEATS = 3
 #: Water is fitted until its amplitude moves by less than this many sigma, or so often.
 _SETTLED, _MOST_REPEATS = 0.2, 8
-#: Of L's Frobenius norm. Below 1, A has an inverse; the identity's norm is 1.7.
-_LARGEST = 0.8
-
-
-def as_grad_dev(grad_dev: ArrayLike | None, mask: np.ndarray) -> np.ndarray | None:
-    """A user's nonlinearity (..., 9), checked inside `mask`."""
-    if grad_dev is None:
-        return None
-    values = np.asarray(grad_dev)
-    if values.shape != (*mask.shape, 9) or values.dtype.kind not in "iuf":
-        raise ValueError(
-            f"grad_dev has shape {values.shape} and type {values.dtype}; give "
-            f"{(*mask.shape, 9)} real numbers: each voxel's matrix, column by column"
-        )
-    size = np.linalg.norm(values[mask].astype(float), axis=-1)
-    if count := np.count_nonzero(~(size < _LARGEST)):
-        raise ValueError(
-            f"grad_dev is too large, or not finite, in {count} voxels of the mask; "
-            "give the deviation L as a fraction, and not I + L or a percentage"
-        )
-    return np.require(values, requirements="C")
 
 
 @dataclass(frozen=True)
@@ -140,14 +118,12 @@ class Nonlinearity:
         return np.column_stack([theta[:, 0], profile @ fit])
 
 
-class NominalWater(Voxels):
+class NominalWater(ScanVoxels):
     """`voxels`, with their free water's signal changed to that of the nominal table."""
 
-    def __init__(
-        self, voxels: Voxels, grad_dev: np.ndarray, scheme: Scheme, diso: float
-    ) -> None:
+    def __init__(self, voxels: ScanVoxels, grad_dev: np.ndarray, diso: float) -> None:
         vars(self).update(vars(voxels))
-        self._grad_dev, self._scheme, self._diso = grad_dev, scheme, diso
+        self._grad_dev, self._scheme, self._diso = grad_dev, voxels.scan._scheme, diso
         #: Each voxel's signal of water at b=0, as far as it is known.
         self._amplitudes = np.zeros(len(voxels))
 

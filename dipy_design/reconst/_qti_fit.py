@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -12,10 +14,23 @@ from numpy.typing import ArrayLike
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
 from dipy_design.reconst._base import LeastSquaresFit, Model, ratio
+from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.signals._base import undetermined
 from dipy_design.signals._qti import RATIOS, ROOTS, Invariants, Qti
 
+QTI_MAPS = {
+    **attribute_maps("md", "fa", "ufa", "mk", "mk_i", "mk_a", "op", "k_mu", "c_md"),
+    **S0_MAP,
+    "params": Map("qti_params", lambda fit: fit.params),
+    **error_maps(Qti.metrics),
+}
 _Terms = Callable[[Invariants], tuple[np.ndarray, np.ndarray | float]]
+
+
+def metric_of(name: str) -> str:
+    """The metric that a table must determine for one of `QTI_MAPS`."""
+    metric = {"k_mu": "mk_a", "c_md": "mk_i"}.get(name, name.removesuffix("_std"))
+    return metric if metric in Qti.metrics else "md"
 
 
 def _metric(
@@ -50,13 +65,8 @@ class IwllsQtiFit(LeastSquaresFit, QtiFit):
         log S0, the mean tensor and its covariance, in DIPY's order and in the
         reciprocal of the table's unit. What the table leaves undetermined of the
         covariance is 0, or the least that the constraints allow.
-    status : ndarray (...) of uint16
-        Flags of :class:`dipy_design.core.Status`.
-    n_outliers : ndarray (...) of uint16, or None
-        With the model's `outliers`, the samples that were left out as such.
-    grad_dev : ndarray (..., 9), or None
-        The gradient nonlinearity, if it was given. `residuals` allows for it, and
-        `predict` is for a scanner without it.
+    status, n_outliers, grad_dev
+        As in :class:`KurtosisFit`.
     """
 
     _voxelwise = ("params", "status")
@@ -129,6 +139,16 @@ class IwllsQtiFit(LeastSquaresFit, QtiFit):
         signal = Qti().predict(self._theta(), gtab)
         signal = signal.reshape(self.shape + gtab.bvals.shape)
         return signal * np.asarray(self.S0_hat if S0 is None else S0)[..., None]
+
+    def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
+        rank, determined = self.model.rank, self.model.determined
+        if rank < 28 and "params" in maps:
+            warnings.warn(
+                f"the table has rank {rank} of 28: it determines "
+                f"{', '.join(determined)}, but not every element of C in qti_params",
+                stacklevel=4,
+            )
+        return {"rank": rank, "determined": determined}
 
     def _theta(self) -> np.ndarray:
         theta = self.params.reshape(-1, 28) / self.model._scheme.unit ** Qti().degrees

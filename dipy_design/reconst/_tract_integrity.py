@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_design.core._threads import map_chunks, serial_blas
+from dipy_design.core._threads import map_chunks
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._tissue import Tissue
 
@@ -47,8 +47,7 @@ def compartments(
         found = np.linalg.eigvalsh(tensors.to_matrix(np.array([outside, inside])))
         evals[:, fitted[part]] = np.maximum(found[..., ::-1], 0)
 
-    with serial_blas():
-        map_chunks(work, len(fitted), _CHUNK, num_threads)
+    map_chunks(work, len(fitted), _CHUNK, num_threads)
     return TractEigenvalues(*evals.reshape(2, *shape, 3))
 
 

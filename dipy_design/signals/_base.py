@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._messages import counted
 from dipy_design.core._scheme import S_PER_MM2, Scheme, shape_name
 from dipy_design.core._validation import choice
-from dipy_design.core._words import counted
 from dipy_design.signals._resolution import as_repeats, beats_jitter, noise_gain
 from dipy_design.signals._tissue import Tissue
 
@@ -290,8 +290,11 @@ def _jitter_in_b(scheme: Scheme, resolved: Scheme) -> str:
     return ""
 
 
-def undetermined(names: Sequence[str], scheme: Scheme) -> ValueError:
-    """The error for metrics that `scheme` does not determine."""
+class Undetermined(ValueError):
+    """A table determines the model's main terms, but not some metric."""
+
+
+def undetermined(names: Sequence[str], scheme: Scheme) -> Undetermined:
     shapes = {shape_name(d) for d in scheme.shape_levels()[scheme.weighted]}
     cure = (
         f"it has one b-tensor shape ({shapes.pop()}); add volumes of another"
@@ -299,7 +302,7 @@ def undetermined(names: Sequence[str], scheme: Scheme) -> ValueError:
         else "give each shape two b-values, and at least 15 directions if not spherical"
     )
     listed = ", ".join("ufa (µFA)" if name == "ufa" else name for name in names)
-    return ValueError(f"the table does not determine {listed}: {cure}")
+    return Undetermined(f"the table does not determine {listed}: {cure}")
 
 
 def complex_step(

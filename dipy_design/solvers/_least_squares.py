@@ -34,8 +34,8 @@ class Regressors(NamedTuple):
     pivots: np.ndarray
 
 
-class Noise(NamedTuple):
-    """Room for what a fit measures of the noise in n voxels."""
+class Residuals(NamedTuple):
+    """What a fit measures of the residuals of n voxels."""
 
     #: For each volume 1 at b=0, 2 at another low b, or else 0; and the degrees of
     #: freedom that the fit takes from group 0.
@@ -91,17 +91,17 @@ class LeastSquares:
         with serial_blas():
             return cls(signal.rows(scheme), signal.null_space(scheme), scheme)
 
-    def noise(self, count: int) -> Noise:
-        """Room for `count` voxels, to give to a fit."""
+    def empty_residuals(self, count: int) -> Residuals:
+        """For a fit of `count` voxels to fill in, as its `noise`."""
         bits = np.zeros((count, -(-self._n_volumes // 8)), dtype=np.uint8)
-        return Noise(self.groups, self._spent, np.zeros((count, 2)), bits)
+        return Residuals(self.groups, self._spent, np.zeros((count, 2)), bits)
 
     def fit(
         self,
         samples: Samples,
         n_reweights: int,
         projection: Projection | None = None,
-        noise: Noise | None = None,
+        noise: Residuals | None = None,
     ) -> Solution:
         """Start unweighted, then weight by the predicted signal `n_reweights` times.
 
@@ -124,14 +124,16 @@ class LeastSquares:
             start = wls.Start.GIVEN
         return theta, status
 
-    def fit_measured(self, samples: Samples, noise: Noise | None = None) -> Solution:
+    def fit_measured(
+        self, samples: Samples, noise: Residuals | None = None
+    ) -> Solution:
         """Weight by the measured signal."""
         theta, status = self._empty(len(samples))
         self._run(samples, theta, status, wls.Start.MEASURED, 0, noise=noise)
         return theta, status
 
     def fit_nonlinear(
-        self, samples: Samples, n_reweights: int, noise: Noise | None = None
+        self, samples: Samples, n_reweights: int, noise: Residuals | None = None
     ) -> Solution:
         """Minimise the squared error of the signal itself, starting from `fit`."""
         theta, status = self.fit(samples, n_reweights, noise=noise)
@@ -183,7 +185,7 @@ class LeastSquares:
         start: wls.Start,
         n_reweights: int,
         normal: np.ndarray | None = None,
-        noise: Noise | None = None,
+        noise: Residuals | None = None,
     ) -> None:
         wls.fit(
             self._regressors,

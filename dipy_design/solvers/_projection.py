@@ -35,7 +35,7 @@ class Projection:
             self._matrix = DesignMatrix(self._rows)
 
     def no_hints(self, count: int) -> np.ndarray:
-        """Room for each voxel's active rows, which speed up a like problem."""
+        """For each voxel's active rows, which speed up a like problem."""
         return np.full((count, self._rows.shape[1]), -1, dtype=np.intc)
 
     def apply(

@@ -1,16 +1,15 @@
 """The commands: DIPY's parser, with logging that works and errors of one line."""
 
-import gc
 import logging
 import os
-import re
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 from dipy_design import workflows
-from dipy_design.io.images._head_start import head_start
+from dipy_design.io.images._read_ahead import ReadAhead
 
 
 class _Formatter(logging.Formatter):
@@ -44,14 +43,14 @@ def _start_logging(
         attach(logging.FileHandler(path, encoding="utf-8"))
 
 
-def _reading_ahead(options: dict[str, Any]) -> AbstractContextManager[None]:
-    """Start to read the image of a fit that will want only its mask's voxels."""
-    whole = any(options.get(name) for name in ("repair_dark", "series", "scheduler"))
-    if whole or not options.get("mask_files") or options.get("num_threads") == 1:
-        return nullcontext()
-    from dipy_design.io.images._read_ahead import reading_ahead
-
-    return reading_ahead(options["input_files"], options["mask_files"])
+def _read_ahead(options: dict[str, Any], undo: ExitStack) -> ReadAhead | None:
+    """Start on the gzipped image of a fit that will run here, with threads to spare."""
+    image = str(options.get("input_files"))
+    if not (image.lower().endswith(".nii.gz") and os.path.isfile(image)):
+        return None
+    if options.get("scheduler") or options.get("num_threads") == 1:
+        return None
+    return undo.enter_context(closing(ReadAhead(image)))
 
 
 def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
@@ -70,8 +69,10 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
             )
             own = ("force", "output_strategy", "mix_names")  # a Workflow's arguments
             settings = {name: options.pop(name) for name in own if name in options}
-            undo.enter_context(_reading_ahead(options))
-            getattr(workflows, flow_name)(**settings).run(**options)
+            ahead = _read_ahead(options, undo)  # before the flow's imports
+            flow = getattr(workflows, flow_name)(**settings)
+            flow._read_ahead = ahead
+            flow.run(**options)
         except (ValueError, OSError, MemoryError) as error:
             message = " ".join(str(error).split()) or "there is not enough memory"
             logger.error("%s", message, exc_info=logger.isEnabledFor(logging.DEBUG))
@@ -82,44 +83,15 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _head_start(words: Sequence[str]) -> AbstractContextManager[None]:
-    """Start on the image of a fit, which is nearly always its first word."""
-    if not words or re.search(r"--num_threads[= ]1\b", " ".join(words)):
-        return nullcontext()
-    return head_start(words[0])
-
-
-def _command(flow_name: str) -> Callable[[], int]:
-    """The entry point, which has the process to itself and tunes it."""
-
-    def run() -> int:
-        # We hold BLAS to one thread anyway, and its unused ones would spin.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        # A kernel's thread must not wait long for one that imports or draws.
-        sys.setswitchinterval(2e-4)
-        # Imports make nearly this many objects, and none of them is garbage.
-        gc.set_threshold(500_000, 50, 100)
-        # Having freed a block this large, glibc reuses smaller ones, where it would
-        # get fresh pages for each of a chunk's arrays.
-        bytes(31 * 2**20)
-        try:
-            with _head_start(sys.argv[1:] if flow_name.startswith("Fit") else ()):
-                return main(flow_name)
-        finally:
-            gc.freeze()
-
-    return run
-
-
-design_bids = _command("BidsFlow")
-design_convert = _command("ConvertFlow")
-design_dki = _command("DesignDkiFlow")
-design_dki_fwe = _command("DesignDkiFweFlow")
-design_dti = _command("DesignDtiFlow")
-design_evaluate = _command("EvaluateFlow")
-design_kopt = _command("DesignKoptFlow")
-design_qti = _command("DesignQtiFlow")
-fit_dki_ais = _command("FitDkiAisFlow")
-fit_dki_fwe = _command("FitDkiFweFlow")
-fit_hot = _command("FitHotFlow")
-fit_qti_iwlls = _command("FitQtiIwllsFlow")
+design_bids = partial(main, "BidsFlow")
+design_convert = partial(main, "ConvertFlow")
+design_dki = partial(main, "DesignDkiFlow")
+design_dki_fwe = partial(main, "DesignDkiFweFlow")
+design_dti = partial(main, "DesignDtiFlow")
+design_evaluate = partial(main, "EvaluateFlow")
+design_kopt = partial(main, "DesignKoptFlow")
+design_qti = partial(main, "DesignQtiFlow")
+fit_dki_ais = partial(main, "FitDkiAisFlow")
+fit_dki_fwe = partial(main, "FitDkiFweFlow")
+fit_hot = partial(main, "FitHotFlow")
+fit_qti_iwlls = partial(main, "FitQtiIwllsFlow")

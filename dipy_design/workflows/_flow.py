@@ -1,6 +1,5 @@
 """What every workflow has in common."""
 
-import logging
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,11 +9,10 @@ from typing import Any, ClassVar
 
 from dipy.workflows.workflow import Workflow
 
+from dipy_design.core._messages import logger
 from dipy_design.io._outputs import REPORT, read_report, write_report
 from dipy_design.viz._citations import CITATIONS
-from dipy_design.workflows._options import File
-
-logger = logging.getLogger("dipy_design")
+from dipy_design.workflows._options import File, as_flags
 
 
 class Flow(Workflow):
@@ -72,9 +70,9 @@ def noting_warnings(prefix: str = "") -> Iterator[list[str]]:
     notes: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in notes:
-            notes.append(str(message))
-            logger.warning("%s%s", prefix, message)
+        if (note := as_flags(str(message))) not in notes:
+            notes.append(note)
+            logger.warning("%s%s", prefix, note)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -5,6 +5,7 @@ Each option is a field ``name: Annotated[type, "help"]``.
 
 import inspect
 import os
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import MISSING, Field, dataclass, field, fields
@@ -23,6 +24,7 @@ from typing import (
 import numpy as np
 
 File = str | os.PathLike[str]
+OUT_DIR = "The output folder."
 KEEP_B = "Take the b-values as they stand, whatever the lengths of the vectors."
 _P = ParamSpec("_P")
 _Options = TypeVar("_Options", bound="Options")
@@ -32,9 +34,8 @@ _Result = TypeVar("_Result")
 
 @dataclass(kw_only=True)
 class Options:
-    """What every command takes. Subclasses call `super()` in both hooks."""
+    """The options of a command. Subclasses call `super()` in both hooks."""
 
-    out_dir: Annotated[File, "The output folder."] = ""
     #: The options that the user set.
     given: frozenset[str] = field(default=frozenset(), init=False, repr=False)
 
@@ -88,7 +89,10 @@ def takes(
         def run(self: _Flow, /, *args: Any, **kwargs: Any) -> _Result:
             given = signature.bind(*args, **kwargs).arguments
             values = {f.name: _plain(f, given[f.name]) for f in own if f.name in given}
-            return method(self, cast(Any, options).of(**values))
+            try:
+                return method(self, cast(Any, options).of(**values))
+            except (ValueError, OSError) as error:
+                raise with_flags(error) from error.__cause__
 
         first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
         vars(run)["__signature__"] = inspect.Signature(
@@ -102,6 +106,22 @@ def takes(
         return run
 
     return decorate
+
+
+def as_flags(message: str) -> str:
+    """The library's `message` for a command: `level=True` becomes --level."""
+
+    def flag(match: re.Match[str]) -> str:
+        value = "" if match[2] in (None, "True") else " " + match[2].strip('"')
+        return f"--{match[1]}{value}"
+
+    return re.sub(r"`([a-z_0-9]+)(?:=([^`]+))?`", flag, message)
+
+
+def with_flags(error: Exception) -> Exception:
+    """The same error, whose message names flags."""
+    error.args = tuple(as_flags(x) if isinstance(x, str) else x for x in error.args)
+    return error
 
 
 def in_groups(name: str, values: Any, parts: Sequence[str]) -> list[tuple[Any, ...]]:

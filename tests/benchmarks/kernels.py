@@ -18,6 +18,7 @@ from dipy_design.reconst import (
     DkiFweModel,
     IwllsQtiModel,
 )
+from dipy_design.reconst.free_water._prior import SoftLimits, first_guess
 from dipy_design.sims import add_noise, stripe_phantom
 from tests.design.common import problem_for, random_moves
 

@@ -3,7 +3,7 @@ import time
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from dipy_design.core._threads import map_chunks, serial_blas, thread_count
 
@@ -30,21 +30,15 @@ def test_chunks_are_the_same_and_in_order_at_any_thread_count(num_threads):
     assert parts == [(0, 4), (4, 8), (8, 10)]
 
 
-def test_the_caller_counts_as_a_thread_while_it_works():
-    begun, both = [], threading.Barrier(2, timeout=10)
+def test_pools_do_not_nest():
+    def inner(_):
+        return threading.current_thread()
 
-    def work(part):
-        begun.append(part.start)
-        both.wait()  # which needs the second thread in the end
+    def outer(_):
+        return {threading.current_thread(), *map_chunks(inner, 8, 1, 4)}
 
-    def meanwhile():
-        time.sleep(0.1)
-        assert len(begun) <= 1
-
-    map_chunks(work, 4, 1, 2, meanwhile=meanwhile)
-    assert sorted(begun) == [0, 1, 2, 3]
-    with pytest.raises(ZeroDivisionError):  # and its error leaves no thread waiting
-        map_chunks(str, 4, 1, 2, meanwhile=lambda: 1 / 0)
+    found = map_chunks(outer, 8, 1, 2)
+    assert all(len(threads) == 1 for threads in found) and len(set.union(*found)) <= 2
 
 
 def test_an_interrupt_drops_the_queue():
@@ -61,13 +55,40 @@ def test_an_interrupt_drops_the_queue():
     assert len(started) < 250
 
 
-def test_blas_is_serial_only_inside_the_context():
-    def counts():
-        return [p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"]
+def blas_threads():
+    found = [p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"]
+    return max(found, default=1)
 
-    with serial_blas():
-        assert set(counts()) <= {1}
-    before = counts()
-    with serial_blas():
+
+@pytest.fixture
+def three_blas_threads():
+    with serial_blas():  # which loads every BLAS
         pass
-    assert counts() == before
+    with threadpool_limits(3, user_api="blas"):
+        if blas_threads() != 3:
+            pytest.skip("this BLAS has no threads to control")
+        yield
+
+
+def test_blas_is_serial_only_inside_the_context(three_blas_threads):
+    with serial_blas():
+        assert blas_threads() == 1
+    assert blas_threads() == 3
+
+
+def test_blas_stays_serial_until_the_last_thread_has_left(three_blas_threads):
+    entered, leave = threading.Event(), threading.Event()
+
+    def other():
+        with serial_blas():
+            entered.set()
+            leave.wait(10)
+
+    thread = threading.Thread(target=other)
+    with serial_blas():  # the first to come is the first to go
+        thread.start()
+        entered.wait(10)
+    meanwhile = blas_threads()
+    leave.set()
+    thread.join()
+    assert meanwhile == 1 and blas_threads() == 3

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dipy_design.core import Status
-from dipy_design.core._status import count_flags, warn_of_failures
+from dipy_design.core._status import count_flags
 from dipy_design.core._voxels import Voxels, as_mask
 
 DATA = np.arange(4 * 3 * 2 * 5).reshape(4, 3, 2, 5)
@@ -18,7 +18,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_samples_go_back_to_their_voxels(layout):
-    voxels = Voxels(LAYOUTS[layout], MASK, 5)
+    voxels = Voxels(LAYOUTS[layout], MASK)
     image = voxels.zeros(5)
     for part in (slice(0, 7), slice(7, len(voxels))):
         samples = voxels.values(part)
@@ -30,12 +30,12 @@ def test_samples_go_back_to_their_voxels(layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_c_order_does_not_depend_on_the_layout(layout):
-    voxels = Voxels(LAYOUTS[layout], MASK, 5, c_order=True)
+    voxels = Voxels(LAYOUTS[layout], MASK, c_order=True)
     assert_array_equal(voxels.values(slice(None)), DATA[MASK])
 
 
 def test_a_single_voxel():
-    voxels = Voxels(np.arange(5), None, 5)
+    voxels = Voxels(np.arange(5), np.array(True))
     assert voxels.shape == ()
     assert_array_equal(voxels.values(slice(None)), [np.arange(5)])
 
@@ -44,24 +44,7 @@ def test_masks_may_be_labels_with_nan_and_a_trailing_axis():
     assert_array_equal(as_mask([[0], [2], [np.nan], [-1]], (4,)), [0, 1, 0, 1])
 
 
-@pytest.mark.parametrize(
-    ("data", "mask", "message"),
-    [
-        (DATA[..., 1:], None, "4 volumes, but the gradient table has 5"),
-        (DATA * 1j, None, "real numbers"),
-        (DATA, MASK[1:], "the mask has shape"),
-        (DATA, 0 * MASK, "the mask is empty"),
-    ],
-)
-def test_bad_images_are_refused(data, mask, message):
-    with pytest.raises(ValueError, match=message):
-        Voxels(data, mask, 5)
-
-
-def test_flags_are_counted_and_failures_give_one_warning():
+def test_flags_are_counted():
     status = np.array([0, Status.FAILED | Status.SAMPLES_LEFT_OUT, Status.FAILED])
     counts = count_flags(status)
     assert (counts["failed"], counts["samples_left_out"]) == (2, 1)
-    with pytest.warns(UserWarning, match="2 of 3 voxels") as caught:
-        warn_of_failures(status, 3)
-    assert len(caught) == 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
-from dipy_design.design._pilot_noise import b0_scatter
+from dipy_design.preprocess import Scan, estimate_noise
 from dipy_design.reconst import AisDkiModel, check_scan
 from tests.scans import real
 
@@ -65,7 +65,11 @@ def of_connectom(folder, region, method="CAIS", n_splits=60):
     b = (2.6752e8 * gradient * length) ** 2 * (separation - length / 3) * 1e-6
     gtab = Scheme.from_arrays(b, rows[own, :3]).to_gtab()
     data = np.loadtxt(folder / f"{region}.txt", skiprows=1)[own].T
-    check, rng, variances = check_scan(data, gtab), np.random.default_rng(0), []
+    noise, rng, variances = (
+        estimate_noise(Scan(data, gtab)).noise,
+        np.random.default_rng(0),
+        [],
+    )
     examples = []
     for _ in range(n_splits):
         shells = (np.flatnonzero(b.round(-2) == one) for one in (0, 1000, 2100))
@@ -80,6 +84,6 @@ def of_connectom(folder, region, method="CAIS", n_splits=60):
         variances.append(np.var(found, axis=0, ddof=1))
     whole = AisDkiModel(gtab).fit(data)
     prior = design.TissuePrior.from_fit(whole, n_samples=120, b_max=2100)
-    scanner = design.Scanner(b0_scatter=b0_scatter(data[:, b == 0], check.sigma))
-    predicted = _predicted(examples[:12], prior, check.snr, scanner, method)
+    scanner = design.Scanner(b0_scatter=noise.b0_scatter)
+    predicted = _predicted(examples[:12], prior, noise.snr, scanner, method)
     return Scatter(np.sqrt(np.mean(variances)), *predicted)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import Scanner
-from dipy_design.design._pilot_noise import USUAL_B0_SCATTER, b0_scatter
 from dipy_design.design._study import Study
 from dipy_design.design.search._anneal import Chain
 from tests.reference import fisher as reference
@@ -109,15 +108,6 @@ def test_the_annealer_follows_scattered_b0_and_a_signal_that_stops_falling():
     assert chain.sweep(np.arange(4, 44), moves, np.full(40, np.inf)).all()
     expected = problem.exact_value(Scheme.join(scheme[:4], moves))
     assert chain.kernel.value == pytest.approx(expected, rel=1e-6)
-
-
-@pytest.mark.parametrize("n_b0", [2, 8])
-def test_the_scatter_of_b0_is_measured_without_bias(n_b0):
-    rng = np.random.default_rng(0)
-    sigma = rng.uniform(1, 3, 20_000)
-    b0 = 100 + 1.7 * sigma[:, None] * rng.standard_normal((20_000, n_b0))
-    assert b0_scatter(b0, sigma) == pytest.approx(1.7, rel=0.03)
-    assert b0_scatter(b0[:, :1], sigma) == USUAL_B0_SCATTER
 
 
 @pytest.mark.parametrize(

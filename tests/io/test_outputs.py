@@ -37,9 +37,9 @@ def test_a_run_is_complete_only_at_its_end(tmp_path):
 def test_nothing_is_replaced_without_force(tmp_path):
     run(tmp_path, ["fa"], text="old")
     before = snapshot(tmp_path)
-    with refused(tmp_path / "fa", "--force", FileExistsError):
+    with refused(tmp_path / "fa", "force=True", FileExistsError):
         staged(tmp_path, force=False, expected=["fa"]).__enter__()
-    with refused(tmp_path / "report.json", "--force", FileExistsError):
+    with refused(tmp_path / "report.json", "force=True", FileExistsError):
         run(tmp_path, ["md"])
     assert snapshot(tmp_path) == before
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import distance_transform_edt, gaussian_filter1d
 
-from dipy_design.preprocess._noise import _blurred_to_front, smooth_sigma
+from dipy_design.preprocess._noise import _blurred_to_front, b0_scatter, smooth_sigma
 from dipy_design.preprocess._robust import column_medians, median
 from dipy_design.reconst import check_scan
 from tests.scans import real
@@ -55,3 +55,12 @@ def test_medians_are_numpys(count, missing):
     low, high = np.nanquantile(values, [0.25, 0.75], axis=0, method="midpoint")
     root = np.sqrt(np.isfinite(values).sum(axis=0))
     assert_allclose(errors * root, 1.25 * (high - low) / 1.349, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize("n_b0", [2, 8])
+def test_the_scatter_of_b0_is_measured_without_bias(n_b0):
+    rng = np.random.default_rng(0)
+    sigma = rng.uniform(1, 3, 20_000)
+    b0 = 100 + 1.7 * sigma[:, None] * rng.standard_normal((20_000, n_b0))
+    assert b0_scatter(b0, sigma) == pytest.approx(1.7, rel=0.03)
+    assert np.isnan(b0_scatter(b0[:, :1], sigma))

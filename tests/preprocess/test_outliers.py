@@ -28,10 +28,12 @@ def errors(fit, truth, some=slice(None)):
 def test_the_kernel_agrees_with_refitting_without_each_sample():
     gtab, clean, _ = simulated("dki", 5)
     data, scheme = with_dropouts(clean, gtab, 0.06, 3).data, Scheme.from_gtab(gtab)
-    judge = _outliers.Judge(scheme, Dki().rows(scheme))
-    evidence, noise = judge.evidence(data, _outliers.Beliefs(np.full(5, 3.5), 20, 0.05))
+    test = _outliers.OutlierTest(scheme, Dki().rows(scheme))
+    evidence, noise = test.evidence(
+        data, _outliers.OutlierPrior(np.full(5, 3.5), 20, 0.05)
+    )
     for signal, ours, level in zip(data, evidence, noise[:, 0], strict=True):
-        theirs = reference.evidence(judge.rows, judge.volumes, signal, 3.5, 20, 0.05)
+        theirs = reference.evidence(test.rows, test.volumes, signal, 3.5, 20, 0.05)
         assert_allclose(np.log(ours), np.log(theirs[0]), atol=1e-5)
         assert_allclose(level, theirs[1], rtol=1e-6)
 

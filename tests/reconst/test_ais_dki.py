@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from dipy_design.core import Status
 from dipy_design.core._sphere import quadrature
 from dipy_design.design import named_scheme
-from dipy_design.io.images._scans import load_scan
+from dipy_design.io import load_scan
 from dipy_design.reconst import AisDkiModel, KurtosisFit
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._dki import Dki
@@ -180,7 +180,8 @@ def test_small_101d():
 
 
 def test_no_dark_voxels_in_brain_slice(data_dir):
-    data, gtab, mask, *_ = real(data_dir / "brain_slice")
+    scan = real(data_dir / "brain_slice")
+    data, gtab, mask = scan.data, scan.gtab, scan.mask
     used = np.isin(gtab.bvals, [0, 1000, 2000])
     others = (gtab.bvals == 0) | ((gtab.bvals < 2000) & ~used)
     truth = AisDkiModel(part_of(gtab, others), "UAIS", n_reweights=1).fit(

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from copy import copy, deepcopy
 from functools import partial
 
 import numpy as np
@@ -74,9 +75,9 @@ def test_types_indexing_and_pickling(case):
         assert_allclose(maps(fit[index]), [values[index] for values in maps(fit)])
     with pytest.raises(IndexError):
         fit[0, 0, 0, 0]
-    copy = pickle.loads(pickle.dumps(fit))
-    assert_array_equal(maps(copy), maps(fit))
-    assert_array_equal(maps(copy.model.fit(data)), maps(fit))
+    stored = pickle.loads(pickle.dumps(fit))
+    assert_array_equal(maps(stored), maps(fit))
+    assert_array_equal(maps(stored.model.fit(data)), maps(fit))
     residual = fit.predict(gtab, S0=fit.S0_hat) - data
     assert residual.std() < 2 * 100 / 30
     assert fit[0, 0, 0].predict(gtab).shape == gtab.bvals.shape
@@ -252,3 +253,36 @@ def test_bad_input_is_named(case):
         make(gtab, num_threads=0)
     with pytest.raises(ValueError, match="b-value"):
         make(part_of(gtab, gtab.bvals == gtab.bvals.max()))
+
+
+class Labelled(reconst.AisDkiModel):
+    """A user's subclass."""
+
+    def __init__(self, gtab, label="none", *args, **kwargs):
+        super().__init__(gtab, *args, **kwargs)
+        self.label, self._notes = label, [label]
+
+
+class Unconstrained(reconst.AisDkiModel):
+    def __init__(self, gtab, label):
+        super().__init__(gtab, "UAIS")
+        self.label = label
+
+
+@pytest.mark.parametrize(
+    "clone", [copy, deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+def test_a_subclass_can_be_pickled_and_copied(clone):
+    gtab, data, _ = simulated("dki", 8, snr=30)
+    model = Labelled(gtab, "mine", n_reweights=1, upper_bound=False)
+    other = clone(model)
+    assert type(other) is Labelled and (other.label, other._notes) == ("mine", ["mine"])
+    assert_array_equal(other.fit(data).model_params, model.fit(data).model_params)
+
+
+def test_a_subclass_that_an_earlier_release_stored_by_its_own_arguments():
+    model = object.__new__(Unconstrained)
+    model.__setstate__(
+        {"gtab": simulated("dki", 1)[0], "label": "old", "_jitter_counts": False}
+    )
+    assert (model.fit_method, model.label) == ("UAIS", "old")

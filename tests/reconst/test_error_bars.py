@@ -1,6 +1,7 @@
 """``fit.std`` and ``fit.sigma`` of the least-squares fits."""
 
 import pickle
+import threading
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 from dipy.core.gradients import gradient_table
 from numpy.testing import assert_allclose
 
-from dipy_design.reconst import AisDkiModel, HotModel, IwllsQtiModel
+from dipy_design import io
+from dipy_design.preprocess import Scan
+from dipy_design.reconst import AisDkiModel, HotModel, IwllsQtiModel, _error_bars
 from dipy_design.sims import add_noise
 from tests.scans import part_of, shells, simulated
 
@@ -113,3 +116,27 @@ def test_what_has_no_error_bar_says_so():
     gtab, data, _ = simulated("hot", 3, snr=30, gtab=shells((1000,), (15,), 2))
     with pytest.raises(ValueError, match="3 more weighted volumes"):
         HotModel(gtab).fit(data).std["md"]
+
+
+def test_the_fisher_matrix_is_inverted_once_for_all_metrics(monkeypatch):
+    gtab, data, _ = simulated("dki", 50, snr=30)
+    fit, calls, invert = UAIS(gtab).fit(data), [], _error_bars.invert
+    monkeypatch.setattr(_error_bars, "invert", lambda x: calls.append(x) or invert(x))
+    assert all(fit.std[name].all() for name in 2 * list(fit.std)) and len(calls) == 1
+
+
+def test_saving_error_bars_takes_no_more_threads_than_it_is_given(
+    monkeypatch, tmp_path
+):
+    gtab, data, _ = simulated("dki", 100, snr=30)
+    scan = Scan(np.tile(data, (10, 10, 1, 1)), gtab)
+    fit, seen, invert = UAIS(gtab, num_threads=2).fit(scan), set(), _error_bars.invert
+
+    def counted(matrices):
+        seen.add(threading.active_count())
+        return invert(matrices)
+
+    monkeypatch.setattr(_error_bars, "invert", counted)
+    before = threading.active_count()
+    io.save_maps(fit, scan, tmp_path, save_metrics=["md_std", "mk_std"])
+    assert max(seen) - before == 2

@@ -172,6 +172,7 @@ def test_added_constraints_hold():
 
 @pytest.mark.parametrize("method", METHODS[4:])
 def test_real_voxels_rarely_need_the_fallback(data_dir, method):
-    data, gtab, mask, *_ = real(data_dir / "liquid_crystal")
+    scan = real(data_dir / "liquid_crystal")
+    data, gtab, mask = scan.data, scan.gtab, scan.mask
     status = IwllsQtiModel(gtab, method).fit(data, mask).status[mask]
     assert np.mean(status & (Status.FALLBACK | Status.FAILED) > 0) < 0.001

@@ -178,6 +178,12 @@ def precision_maps(
     return dict(zip(names, maps.reshape(-1, *reader.shape), strict=True))
 
 
+@np.errstate(all="ignore")
+def log_variance_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Poot's eq. 28, of two `precision_maps`; not finite where either is 0."""
+    return 2 * np.log(first / second)
+
+
 def variances(
     information: Information, scheme: Scheme, names: Sequence[str]
 ) -> np.ndarray:

@@ -108,16 +108,18 @@ def read_metrics(
 
 def _parameters(fit: Any) -> tuple[str, np.ndarray]:
     """The name of a fit's signal model, and its parameters (..., n)."""
-    if hasattr(fit, "coefficients"):
+    # DIPY's MultiVoxelFit is an array of fits. No attribute is read, as some are slow.
+    fits = np.ravel(getattr(fit, "fit_array", ()))
+    names = dir(next((one for one in fits if one is not None), fit))
+    if "coefficients" in names:
         return "hot", np.asarray(fit.coefficients)
-    if np.shape(getattr(fit, "params", ()))[-1:] == (28,):
+    if "k_shear" in names:
         return "qti", np.asarray(fit.params)
-    params = np.asarray(getattr(fit, "model_params", None))
-    if params.shape[-1:] in ((12,), (13,)):
-        return "dti", params[..., :12]
-    if params.ndim and params.shape[-1] >= 27:
-        has_water = hasattr(fit, "f") and getattr(fit.model, "free_water", True)
-        return "dki_fwe" if has_water else "dki", params[..., :27]
+    if "kt" in names:
+        has_water = "f" in names and getattr(fit.model, "free_water", True)
+        return "dki_fwe" if has_water else "dki", np.asarray(fit.model_params)[..., :27]
+    if "evecs" in names:
+        return "dti", np.asarray(fit.model_params)[..., :12]
     raise ValueError(
         f"cannot take tissue from a {type(fit).__name__}: "
         "give a DTI, DKI, QTI, DKI-FWE or higher-order tensor fit"

@@ -6,24 +6,23 @@ import warnings
 import nibabel as nib
 import numpy as np
 
+from dipy_design.core._messages import logger
 from dipy_design.core._voxels import as_mask
-from dipy_design.io._files import PathLike, about, logger, naming, refusal
+from dipy_design.io._files import PathLike, about, naming, refusal
 from dipy_design.io.images._nifti import Nifti
 
 #: Grids are the same if no voxel's centre differs by more than this many voxels.
 _GRID_TOLERANCE = 0.05
 
 
-def read_mask(path: PathLike, scan: Nifti, quiet: bool = False) -> np.ndarray:
+def read_mask(path: PathLike, scan: Nifti) -> np.ndarray:
     """The mask (X, Y, Z) of `scan`."""
-    values = read_onto(Nifti.open(path), scan.grid, scan.affine, quiet)
+    values = read_onto(Nifti.open(path), scan.grid, scan.affine)
     with naming(path, "give a mask with voxels other than 0"):
         return as_mask(values, scan.grid)
 
 
-def read_onto(
-    image: Nifti, grid: tuple[int, ...], affine: np.ndarray, quiet: bool = False
-) -> np.ndarray:
+def read_onto(image: Nifti, grid: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
     """A 3-D image on `grid`, reoriented if its axes differ."""
     if image.n_volumes != 1:
         raise refusal(image.path, f"has {image.n_volumes} volumes; give a 3-D image")
@@ -40,10 +39,32 @@ def read_onto(
         message = "states no orientation, and is taken to lie as the scan does"
         warnings.warn(about(image.path, message), stacklevel=3)
         turn = unchanged
-    if not (quiet or np.array_equal(turn, unchanged)):
+    if not np.array_equal(turn, unchanged):
         logger.info("%s: reoriented to the axes of the scan", image.path)
-    values = image.read(np.ones(1, bool))[..., 0]
+    values = image.read()[..., 0]
     return np.array(nib.apply_orientation(values, turn), order="C")
+
+
+def read_grad_dev(
+    image: Nifti, grid: tuple[int, ...], affine: np.ndarray
+) -> np.ndarray:
+    """Each voxel's matrix L (X, Y, Z, 9), column by column, as FSL and HCP have it.
+
+    L acts on vectors in FSL's axes, as the scan's table holds them. Those axes are the
+    same whichever way the first axis of an image runs, so the file may have that one
+    reversed; under any other change of axes, L would have to change too.
+    """
+    if image.n_volumes != 9:
+        raise refusal(
+            image.path,
+            f"has {image.n_volumes} volumes; give the 9 of a grad_dev file, which hold "
+            "each voxel's matrix column by column",
+        )
+    reverse = nib.affines.from_matvec(np.diag([-1, 1, 1]), [image.grid[0] - 1, 0, 0])
+    for step, own in ((1, image.affine), (-1, image.affine @ reverse)):
+        if same_grid(image.grid, own, grid, affine):
+            return np.ascontiguousarray(image.read()[::step])
+    raise another_grid(image, grid, "the scan")
 
 
 def same_grid(

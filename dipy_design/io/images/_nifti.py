@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 import re
@@ -15,8 +16,8 @@ import nibabel as nib
 import numpy as np
 
 from dipy_design.io._files import PathLike, as_path, reading, refusal
-from dipy_design.io.images._gzip import Inflated
-from dipy_design.io.images._head_start import blocks_of
+from dipy_design.io.images._gzip import Inflated, inflate
+from dipy_design.io.images._read_ahead import ReadAhead
 
 _BLOCK_BYTES = 2**19
 #: No deflate stream unpacks to more than this many times its size.
@@ -42,10 +43,12 @@ class Nifti:
     scaling: tuple[float, float] | None
     data_path: Path
     offset: int
+    ahead: ReadAhead | None
 
     @classmethod
     def open(cls, path: PathLike) -> Nifti:
         """Read and check the header."""
+        ahead = path if isinstance(path, ReadAhead) else None
         path = as_path("an image", path)
         image = _load_header(path)
         proxy = image.dataobj
@@ -66,6 +69,7 @@ class Nifti:
             None if scaling == (1, 0) else scaling,
             Path(image.file_map["image"].filename),
             int(proxy.offset),
+            ahead,
         )
         nifti._check_size()
         return nifti
@@ -94,34 +98,27 @@ class Nifti:
                 f"can hold, so it {_CUT_SHORT}",
             )
 
-    def read(self, keep: np.ndarray) -> np.ndarray:
-        """The volumes (X, Y, Z, N) where `keep` is true, mapped if the file allows."""
-        if (data := self.mapped(keep)) is not None:
+    def read(self) -> np.ndarray:
+        """The volumes (X, Y, Z, N), mapped if the file allows."""
+        if (data := self.mapped()) is not None:
             return data
-        values = self.allocate(None, int(keep.sum()))
-        self.read_into(values, keep)
+        values = self.allocate(None, self.n_volumes)
+        self.read_into(values)
         return values.T.reshape((*self.grid, -1), order="F")
 
-    def mapped(self, keep: np.ndarray) -> np.ndarray | None:
-        """The volumes where `keep` is true as a memory map, if there can be one."""
-        kept = np.flatnonzero(keep)
-        if (
-            not self.compressed
-            and not self.scaling
-            and self.stored.isnative
-            and self.offset % self.stored.itemsize == 0
-            and kept[-1] - kept[0] + 1 == len(kept)
-        ):
-            start = self.offset + int(kept[0]) * self._volume_bytes
-            shape = (*self.grid, len(kept))
+    def mapped(self) -> np.ndarray | None:
+        """The volumes as a memory map, if there can be one."""
+        plain = self.stored.isnative and not (self.compressed or self.scaling)
+        if plain and self.offset % self.stored.itemsize == 0:
+            layout = self.offset, (*self.grid, self.n_volumes)
             with suppress(OSError):  # Some file systems cannot map.
-                return np.memmap(self.data_path, self.stored, "r", start, shape, "F")
+                return np.memmap(self.data_path, self.stored, "r", *layout, order="F")
         return None
 
     def allocate(
         self, mask: np.ndarray | None, n_volumes: int, dtype: np.dtype | None = None
     ) -> np.ndarray:
-        """An empty array (N, n) for all voxels or a `mask`'s, if there is room."""
+        """An empty array (N, n) for all voxels or a `mask`'s, if memory allows."""
         dtype = self.dtype if dtype is None else dtype
         count = math.prod(self.grid) if mask is None else int(mask.sum())
         needed = n_volumes * count * dtype.itemsize
@@ -134,35 +131,16 @@ class Nifti:
             "store it as an uncompressed .nii without scale factors, which is mapped",
         )
 
-    def read_into(
-        self, values: np.ndarray, keep: np.ndarray, mask: np.ndarray | None = None
-    ) -> None:
-        """Fill the `allocate` the volumes where `keep` is true."""
-        for _ in self.fill(values, keep, mask):
-            pass
-
-    def fill(
-        self,
-        values: np.ndarray,
-        keep: np.ndarray,
-        mask: np.ndarray | None,
-        n_blocks: int = 1,
-    ) -> Iterator[None]:
-        """`read_into`, `n_blocks` at a time, with a pause after each volume."""
-        size, targets = math.prod(self.grid), iter(values)
-        step = n_blocks * _BLOCK_BYTES // self.stored.itemsize
+    def read_into(self, values: np.ndarray, mask: np.ndarray | None = None) -> None:
+        """Fill the `values` from `allocate`."""
+        size, step = math.prod(self.grid), _BLOCK_BYTES // self.stored.itemsize
         inside = None if mask is None else np.flatnonzero(mask.T)
         with self._stream() as stream:
-            for wanted in keep:
-                target = next(targets) if wanted else None
-                for start in range(0, size, step):
-                    n_bytes = min(step, size - start) * self.stored.itemsize
-                    if len(content := stream.read(n_bytes)) < n_bytes:
-                        raise EOFError
-                    if target is not None:
-                        part = np.frombuffer(content, self.stored)
-                        self._store(part, start, inside, target)
-                yield
+            for row, start in itertools.product(values, range(0, size, step)):
+                n_bytes = min(step, size - start) * self.stored.itemsize
+                if len(content := stream.read(n_bytes)) < n_bytes:
+                    raise EOFError
+                self._store(np.frombuffer(content, self.stored), start, inside, row)
 
     def _store(
         self, part: np.ndarray, start: int, inside: np.ndarray | None, row: np.ndarray
@@ -180,7 +158,13 @@ class Nifti:
 
     def _open(self) -> BinaryIO | Inflated:
         if self.compressed:
-            return Inflated(blocks_of(self.data_path))
+            if (
+                self.ahead
+                and not self.ahead.closed
+                and self.data_path.samefile(self.path)
+            ):
+                return Inflated(self.ahead.blocks())
+            return Inflated(inflate(self.data_path))
         return open(self.data_path, "rb")
 
     @contextmanager

@@ -4,10 +4,42 @@ from pathlib import Path
 
 import numpy as np
 
+from dipy_design.core._masked import Masked
+from dipy_design.core._scan import Scan
 from dipy_design.io._files import writing
+from dipy_design.io.images._writing import save_map
 
+PAM_FILE = "peaks.pam5"
+#: The files of DIPY's `extract_pam_values`.
+PEAK_FILES = (
+    *("peaks_dirs.nii.gz", "peaks_values.nii.gz", "peaks_indices.nii.gz"),
+    "sphere.txt",
+)
 #: The side, in voxels, of the blocks in which the file is stored.
 _BLOCK = 8
+
+
+def save_peaks(
+    paths: dict[str, Path], evals: Masked, evecs: Masked, count: int, scan: Scan
+) -> None:
+    """Write the PAM file, its images or both, with the first `count` axes as peaks."""
+    values = Masked(evals.values[:count], scan.mask).whole()
+    # Eigenvectors are columns, and the directions of peaks are rows.
+    axes = Masked(evecs.values[:count].swapaxes(0, 1), scan.mask).whole()
+    vertex = Masked(nearest_vertex(evecs.values[0].T), scan.mask).whole()
+    if PAM_FILE in paths:
+        _save_pam(paths[PAM_FILE], values, axes, vertex, scan.affine)
+    if PEAK_FILES[0] in paths:
+        *images, sphere = (paths[name] for name in PEAK_FILES)
+        arrays = (
+            axes.reshape(*values.shape[:3], -1),
+            values,
+            peak_indices(vertex, values),
+        )
+        for path, array in zip(images, arrays, strict=True):
+            save_map(path, array, scan)
+        with writing(sphere):
+            np.savetxt(sphere, sphere_vertices())
 
 
 def sphere_vertices() -> np.ndarray:
@@ -37,7 +69,7 @@ def peak_indices(vertex: np.ndarray, evals: np.ndarray) -> np.ndarray:
     return indices
 
 
-def save_pam(
+def _save_pam(
     path: Path,
     evals: np.ndarray,
     axes: np.ndarray,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dipy_design.io._files import PathLike, about, as_path, refusal
+from dipy_design.io._files import PathLike, about, as_path
 from dipy_design.io._text import Text, read_bytes
 from dipy_design.io.tables._rows import in_ms
 
@@ -46,8 +46,8 @@ def read_sidecar(image: PathLike) -> tuple[np.ndarray, int | None]:
     return times, {"i": 0, "j": 1, "k": 2}.get(axis)
 
 
-def read_eddy_outliers(path: PathLike, n_volumes: int, n_slices: int) -> np.ndarray:
-    """True (n_slices, n_volumes) for each outlier in an ``.eddy_outlier_map``."""
+def read_eddy_outliers(path: PathLike) -> np.ndarray:
+    """True (n_volumes, n_slices) for each outlier in an ``.eddy_outlier_map``."""
     text = Text.read(as_path("eddy_outliers", path))
     rows = [line.words for line in text.lines if not line.is_title]
     if not rows or not all(set(row) <= {"0", "1"} for row in rows):
@@ -55,11 +55,6 @@ def read_eddy_outliers(path: PathLike, n_volumes: int, n_slices: int) -> np.ndar
             "does not hold only 0 and 1; give eddy's .eddy_outlier_map, not its report "
             "or its map of standard deviations"
         )
-    if len(rows) != n_volumes or {len(row) for row in rows} != {n_slices}:
-        raise refusal(
-            path,
-            f"has {len(rows)} rows of {len(rows[-1])}, but the image has {n_volumes} "
-            f"volumes of {n_slices} slices; give the file of this scan, before any "
-            "resampling",
-        )
-    return np.array(rows).T == "1"
+    if len({len(row) for row in rows}) > 1:
+        raise text.error("has rows of different lengths; copy it again")
+    return np.array(rows) == "1"

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dipy_design.core._scheme import SHAPE_WORDS
+from dipy_design.core._scheme import MAX_VOLUMES, SHAPE_WORDS
 from dipy_design.core._validation import positive
-from dipy_design.io._text import MAX_VOLUMES, Line, Text
+from dipy_design.io._text import Line, Text
 from dipy_design.io.tables._rows import LENGTH_TOLERANCE, Rows
 
 #: The headings of each column, in lower case and without punctuation or a unit.
@@ -143,7 +143,7 @@ def _b_of_shells(
     if shells is None or len(shells) != len(distinct):
         raise text.error(
             f"has rows of shell number, x, y, z for {len(distinct)} shells, and no "
-            "b-values; give one for each shell with --shells of dipy_design_convert"
+            "b-values; give one for each shell as `shells`, to read or convert it"
         )
     b = np.array([value and positive("a shell's b-value", value) for value in shells])
     return b[np.searchsorted(distinct, numbers)].astype(float)

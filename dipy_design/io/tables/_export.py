@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._scheme import SHAPE_TOLERANCE, Scheme
+from dipy_design.core._scheme import MAX_VOLUMES, SHAPE_TOLERANCE, Scheme
 from dipy_design.core._validation import choice, positive
 from dipy_design.io._files import PathLike, about, as_path, naming, refusal
-from dipy_design.io._text import MAX_VOLUMES
 from dipy_design.io.images._nifti import geometry
 from dipy_design.io.tables import (
     _camino,

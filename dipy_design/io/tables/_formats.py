@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from dipy_design.io._files import logger, refusal
+from dipy_design.core._messages import logger
+from dipy_design.io._files import refusal
 from dipy_design.io._text import Text
 from dipy_design.io.tables import _camino, _columns, _fsl, _ge, _siemens
 

@@ -5,7 +5,8 @@ import warnings
 
 import numpy as np
 
-from dipy_design.io._files import about, logger
+from dipy_design.core._messages import logger
+from dipy_design.io._files import about
 from dipy_design.io._text import Line, Text, encode, spell_fixed
 from dipy_design.io.tables._rows import Expected, Rows
 from dipy_design.io.tables._series import (

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._scheme import SHAPE_TOLERANCE, Scheme
+from dipy_design.core._scheme import MAX_VOLUMES, SHAPE_TOLERANCE, Scheme
 from dipy_design.io._files import naming, refusal
-from dipy_design.io._text import MAX_TABLE_BYTES, MAX_VOLUMES
+from dipy_design.io._text import MAX_TABLE_BYTES
 from dipy_design.io.tables._rows import in_s_per_mm2
 
 #: The order of `bt`: xx, yy, zz, √2·xy, √2·xz, √2·yz.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import S_PER_MM2, Scheme
-from dipy_design.io._files import logger
 from dipy_design.io._text import Text, encode, spell
 from dipy_design.io.tables import _columns
 from dipy_design.io.tables._rows import Rows

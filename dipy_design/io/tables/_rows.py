@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import (
     B0_THRESHOLD,
     S_PER_MM2,
@@ -17,13 +18,13 @@ from dipy_design.core._scheme import (
     Scheme,
     b_unit,
 )
-from dipy_design.io._files import about, logger, naming, refusal
+from dipy_design.io._files import about, naming, refusal
 
 #: Rounding to two decimals changes the length of a unit vector by less than this.
 LENGTH_TOLERANCE = 0.02
 #: The corner of the gradient cube, which some schemes use for their top shell.
 _LONGEST = np.sqrt(3) + LENGTH_TOLERANCE
-_KEEP_B = "use --keep_b if the b-values are right as they stand"
+_KEEP_B = "use `keep_b=True` if the b-values are right as they stand"
 
 
 class Expected(NamedTuple):

@@ -12,19 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 
-from dipy_design.core._scheme import SAME_ECHO_TIME, SHAPE_WORDS, parse_shapes
+from dipy_design.core._messages import logger
+from dipy_design.core._scheme import (
+    MAX_VOLUMES,
+    SAME_ECHO_TIME,
+    SHAPE_WORDS,
+    parse_shapes,
+)
 from dipy_design.core._validation import choice, positive, whole
 from dipy_design.io._files import (
     PathLike,
     about,
     as_path,
-    logger,
     naming,
     refusal,
     write_files,
     writing,
 )
-from dipy_design.io._text import MAX_VOLUMES, Text, read_bytes
+from dipy_design.io._text import Text, read_bytes
 from dipy_design.io.images._nifti import geometry
 from dipy_design.io.tables import (
     _camino,
@@ -57,7 +62,7 @@ _ONE_FILE = (".b", ".dvs", ".scheme", ".scheme1", ".mat")
 
 
 class Table(NamedTuple):
-    """A table of N volumes, with what a GradientTable has no room for."""
+    """A table of N volumes, with what a GradientTable cannot hold."""
 
     path: Path
     format: str

@@ -15,18 +15,26 @@ from dipy_design.preprocess._reference import Reference, independent_columns
 from dipy_design.preprocess._robust import column_medians
 from dipy_design.preprocess.checks._stepwise import select
 
-#: The least size, in log signal, of a drift, a step and an odd volume.
+#: The least size of each kind of term, in log signal: sound scans have smaller ones.
 _LEAST_SIZE = {"drift": 0.01, "step": 0.02, "odd": 0.08}
-#: No volume's level is known better than this, however many voxels it has.
+#: No volume's brightness is known better than this, however many voxels it has.
 _LEAST_ERROR = 0.002
 #: Where all fibres are parallel, volumes differ much within a shell, and the model
-#: misses this share of that; and more, as some of them reach the noise floor.
+#: misses this share of that.
 _MODEL_ERROR = 0.15
+#: That share grows at this rate with their spread, as some reach the noise floor.
+_FLOOR_ERROR = 3
 #: A series starts with b=0, so where the data cannot place a step, it is put there.
 #: This is the gain in χ² that such a step, and a drift, are granted.
 _HEAD_START = 6.0
 #: Terms for more than this share of the volumes would explain anything.
 _MOST_SHARE = 0.3
+#: Steps are rare, so odd volumes are preferred if they leave up to this much more.
+_AS_GOOD = 1.1
+#: A step that sets apart no more volumes than this is as well explained by odd ones.
+_FEW_VOLUMES = 3
+#: No tissue spreads a shell's log signal by more; that is a wrong table.
+_MOST_SPREAD = 0.8
 
 
 class Brightness(NamedTuple):
@@ -39,7 +47,7 @@ class Brightness(NamedTuple):
     unexplained: float
     misfit: float
     #: The sum of the drift and the steps.
-    level: np.ndarray
+    drift: np.ndarray
     #: The first volume after each step.
     steps: list[int]
     #: The excess of each odd volume, and 0 for the others.
@@ -69,7 +77,7 @@ def take_apart(
     spread = np.zeros(n)
     for shell in shells:
         spread[shell] = min(_spread(measured[shell]), np.std(fitted[shell]))
-    missed = _MODEL_ERROR * spread * (1 + 3 * spread) * scheme.weighted
+    missed = _MODEL_ERROR * spread * (1 + _FLOOR_ERROR * spread) * scheme.weighted
     errors = np.sqrt(errors**2 + _LEAST_ERROR**2 + missed**2)
 
     kinds, terms = _candidates(scheme, times)
@@ -93,9 +101,9 @@ def take_apart(
     )
     found = explain(least)
     if {"step", "odd"} <= set(kinds[found.chosen]):
-        # A few dropouts in a row can start a false step, which odd volumes then mend.
+        # A few dropouts in a row can start a false step, which odd volumes then undo.
         plain = explain(np.where(kinds == "step", np.inf, least))
-        as_good = np.std(plain.residuals) < 1.1 * np.std(found.residuals)
+        as_good = np.std(plain.residuals) < _AS_GOOD * np.std(found.residuals)
         if as_good and len(plain.chosen) <= len(found.chosen):
             found = plain
     parts, own = terms[:, found.chosen] * found.sizes, kinds[found.chosen]
@@ -103,7 +111,7 @@ def take_apart(
         measured,
         unexplained=misfit**2 / max(measured.var(), 1e-12),
         misfit=misfit,
-        level=parts[:, own != "odd"].sum(axis=1),
+        drift=parts[:, own != "odd"].sum(axis=1),
         steps=sorted((parts[:, own == "step"] != 0).argmax(axis=0).tolist()),
         odd=parts[:, own == "odd"].sum(axis=1),
         rest=float(np.sqrt(np.mean((found.residuals * errors) ** 2))),
@@ -114,7 +122,7 @@ def _spread(measured: np.ndarray) -> float:
     """The standard deviation of a shell's volumes, but for dropouts and one bright."""
     low, median, high = np.quantile(measured, [0.25, 0.5, 0.75])
     top = np.sort(measured)[-2 - len(measured) // 15]
-    return min(max((high - low) / 1.35, (top - median) / 1.5), 0.8)
+    return min(max((high - low) / 1.35, (top - median) / 1.5), _MOST_SPREAD)
 
 
 def _candidates(scheme: Scheme, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +143,7 @@ def _can_step(scheme: Scheme, steps: np.ndarray, offsets: np.ndarray) -> np.ndar
     b0_after = ~scheme.weighted @ steps
     between_b0 = (b0_after > 0) & (b0_after < np.sum(~scheme.weighted))
     between_b0[[0, -1]] = False
-    return between_b0 | (n_distinct > 3)
+    return between_b0 | (n_distinct > _FEW_VOLUMES)
 
 
 def _series_starts(scheme: Scheme) -> np.ndarray:

@@ -8,7 +8,7 @@ from dipy_design.core._findings import Finding
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.signals._resolution import merged_b
 
-#: The signal must fall by this much, in its logarithm.
+#: Drift alone can lower the log signal by this much, so diffusion must do more.
 _LEAST_FALL = 0.03
 #: A shell may be brighter than one of lower b by this much: its directions differ.
 _MOST_RISE = 0.15
@@ -17,8 +17,12 @@ _LOW_B = {True: 0.6, False: 0.25}
 #: Free water at body temperature has 3 µm²/ms, and pulsation adds a little.
 _HIGHEST_MD = 4.2
 #: No mixture of compartments has an MK below 0; noise and flow take it a little lower.
-#: Sticks alone have 2.4.
-_LOWEST_MK, _HIGHEST_MK = -0.3, 4.0
+_LOWEST_MK = -0.3
+#: Sticks alone have an MK of 2.4, and no tissue has this.
+_HIGHEST_MK = 4.0
+#: A shell's median stands for its mean over the sphere from this many volumes on.
+_LEAST_DIRECTIONS = 6
+_SAME_SERIES = "check the b-values, and that all series have one gain and echo time"
 
 
 class Decay(NamedTuple):
@@ -55,15 +59,19 @@ def check_decay(logs: np.ndarray, scheme: Scheme, kurtosis: bool) -> list[Findin
             f"{b[0] / S_PER_MM2:.0f}"
         )
         cure = "give the diffusion image with its own table, and a mask of its tissue"
-        return [Finding("decay", fact, cure, fatal=True)]
-    if rise := _rise(logs, scheme, groups):
-        cure = "check the b-values, and that all series have one gain and echo time"
-        return [Finding("decay", rise, cure, fatal=True)]
+        return [Finding("decay", fact, cure, True, {"ratio": np.exp(-fall)})]
+    if rise := _check_rise(logs, scheme, groups):
+        return rise
     md, mk = decay_of(logs, scheme)
     shown = f"MD is about {md * S_PER_MM2:.2g} mm²/s"
+    figures = {"md": md * S_PER_MM2}
     if md > _HIGHEST_MD:
-        cure = "check the b-values; --keep_b keeps them if short vectors scaled them"
-        return [Finding("decay", f"{shown}, above that of free water", cure)]
+        cure = (
+            "check the b-values; `keep_b=True` keeps them if short vectors scaled them"
+        )
+        return [
+            Finding("decay", f"{shown}, above that of free water", cure, False, figures)
+        ]
     if scheme.b_max * md < _LOW_B[kurtosis] and md > 0:
         wanted = round((2 if kurtosis else 1) / md / S_PER_MM2, -2)
         fact = (
@@ -71,31 +79,33 @@ def check_decay(logs: np.ndarray, scheme: Scheme, kurtosis: bool) -> list[Findin
             f"{scheme.b_max * md:.2f}, and {'kurtosis' if kurtosis else 'anisotropy'} "
             "is mostly noise"
         )
-        return [Finding("low_b", fact, f"scan up to about b = {wanted:.0f} s/mm²")]
+        cure = f"scan up to about b = {wanted:.0f} s/mm²"
+        return [Finding("low_b", fact, cure, False, figures | {"b_max": wanted})]
     if kurtosis and (mk < _LOWEST_MK or mk > _HIGHEST_MK):
         fact = f"the typical voxel has an MK of {mk:.2f}, which no tissue has"
-        cure = "check the b-values, and that all series have one gain and echo time"
-        return [Finding("decay", fact, cure)]
+        return [Finding("decay", fact, _SAME_SERIES, False, {"mk": mk})]
     return []
 
 
-def _rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> str | None:
-    """Words for a shell that is brighter than a lower one of its shape, if any is."""
+def _check_rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> list[Finding]:
+    """Name a shell that is brighter than a lower one of its shape."""
     shapes = scheme.shape_levels()
     for shape in np.unique(shapes[scheme.weighted]):
         own = (shapes == shape) | ~scheme.weighted
         b, counts = np.unique(groups[own], return_counts=True)
-        b = b[(counts > 5) | (b == 0)]  # a few directions are no average
+        b = b[(counts >= _LEAST_DIRECTIONS) | (b == 0)]
         means = np.array([np.median(logs[own & (groups == value)]) for value in b])
         rises = means - np.minimum.accumulate(means)
         if rises.max(initial=0) > _MOST_RISE:
             high = int(rises.argmax())
-            return (
+            fact = (
                 f"the signal does not decay: at b = {b[high] / S_PER_MM2:.0f} s/mm² it "
                 f"is {np.exp(rises[high]):.2f} times that at b = "
                 f"{b[means[:high].argmin()] / S_PER_MM2:.0f}"
             )
-    return None
+            figures = {"b": b[high] / S_PER_MM2, "ratio": np.exp(rises[high])}
+            return [Finding("decay", fact, _SAME_SERIES, True, figures)]
+    return []
 
 
 def _b_groups(scheme: Scheme) -> np.ndarray:

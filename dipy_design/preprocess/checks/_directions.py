@@ -12,23 +12,46 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_design.core._findings import Finding
+from dipy_design.core._messages import by_number
 from dipy_design.core._scheme import S_PER_MM2, Scheme
-from dipy_design.core._words import by_number
 from dipy_design.preprocess._reference import independent_columns
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._resolution import merged_b
 
-_LEAST_VOLUMES, _LEAST_VOXELS = 12, 50
-#: A shell can be judged if a quarter of its volumes correlate this well with their
-#: patterns, and seems to ignore its directions if half are below the second.
-_CLEAR, _UNRELATED = 0.45, 0.25
-#: A volume is wrong if it holds under this share of its pattern, beside what those
-#: volumes hold, and has this many times their squared error.
-_WRONG_SHARE, _WRONG_ERROR = 0.4, 2.0
+#: Five terms of anisotropy need twice as many volumes to predict any one of them.
+_LEAST_VOLUMES = 12
+#: Over fewer voxels, patterns correlate by chance.
+_LEAST_VOXELS = 50
+#: Nearer to spherical than this b_delta, a volume hardly depends on its direction.
+_LEAST_SHAPE = 0.3
+#: Directions that see one term this much less than another are too few to judge by.
+_LEAST_COVERAGE = 0.3
+#: A shell stands clear of its noise if a quarter of its volumes correlate this well.
+_CLEAR = 0.45
+#: A shell seems to ignore its directions if half of its volumes correlate less.
+_UNRELATED = 0.25
+#: Noise leaves a volume's pattern whole, so under this share of it the vector is wrong.
+_WRONG_SHARE = 0.4
+#: A wrong volume also has this many times the squared error of the good ones.
+_WRONG_ERROR = 2.0
+#: And misses this share of the shell's variance, which the model's own errors do not.
+_LEAST_ERROR = 0.5
 #: More than this share of wrong volumes is a wrong table.
 _MANY = 0.2
-#: Anisotropy has several principal components, each of this RMS share of the signal.
+#: Two shells see the same fibres, so their anisotropy correlates by more than this.
+_AGREEMENT = 0.5
+#: Fibres are parallel if the pattern that all voxels share is so much of the variance.
+_PARALLEL = 0.4
+#: Anisotropy has principal components of this RMS share of the signal.
 _ANISOTROPY = 0.03
+#: And at least this many, where a drift or a ghost has one or two.
+_LEAST_COMPONENTS = 3
+#: Correlated noise reaches beyond the edge of white noise, but not by this factor.
+_ABOVE_NOISE = 3
+#: A jolt spoils one or two volumes, so a component of tissue is spread over more.
+_LEAST_SPREAD = 3
+#: The 15 terms of order 4 explain anything in fewer volumes than this.
+_FOR_ORDER_4 = 28
 _CURE = "give the scan's own vectors in its order, and correct any motion"
 
 
@@ -55,7 +78,9 @@ class _ShellPatterns(NamedTuple):
     @property
     def wrong(self) -> np.ndarray:
         poor = self.slopes < _WRONG_SHARE * min(np.quantile(self.slopes, 0.75), 1)
-        poor &= self.errors > max(_WRONG_ERROR * np.quantile(self.errors, 0.25), 0.5)
+        poor &= self.errors > max(
+            _WRONG_ERROR * np.quantile(self.errors, 0.25), _LEAST_ERROR
+        )
         return self.volumes[poor & (self.clear and not self.parallel)]
 
 
@@ -71,34 +96,37 @@ def check_directions(
         if (shell := _examine(values, scheme, volumes))
     ]
     if scrambled := [s.volumes for s in shells if s.scrambled and not s.parallel]:
+        wrong = numbers[np.concatenate(scrambled)].tolist()
         fact = (
-            f"{by_number('volume', numbers[np.concatenate(scrambled)])} do not fit "
+            f"{by_number('volume', wrong)} do not fit "
             "their directions: the signal varies among them, but not as the table says"
         )
-        return [Finding("directions", fact, _CURE, fatal=True)]
+        return [Finding("directions", fact, _CURE, True, {"volumes": wrong})]
     for one, other in combinations([shell for shell in shells if shell.clear], 2):
         agreement = _cosine(one.anisotropy.ravel(), other.anisotropy.ravel())
-        if agreement < 0.5:
+        if agreement < _AGREEMENT:
             fact = (
                 f"the shells at b = {one.b:.0f} and {other.b:.0f} s/mm² disagree on "
                 f"the fibres' directions (correlation {agreement:.2f}, not near 1)"
             )
             cure = "check the axes and the b-tensor shape of each series' vectors"
-            return [Finding("directions", fact, cure, fatal=True)]
-    wrong = [volume for shell in shells for volume in shell.wrong]
+            figures = {"b": [one.b, other.b], "correlation": agreement}
+            return [Finding("directions", fact, cure, True, figures)]
+    wrong = [int(numbers[volume]) for shell in shells for volume in shell.wrong]
     if not wrong:
         return []
     fact = (
-        f"the signal of {by_number('volume', numbers[wrong])} does not fit the "
+        f"the signal of {by_number('volume', wrong)} does not fit the "
         "direction in the table"
     )
     fatal = bool(len(wrong) > _MANY * scheme.weighted.sum())
-    return [Finding("directions", fact, f"{_CURE}, or use --exclude", fatal)]
+    cure, figures = f"{_CURE}, or use `exclude`", {"volumes": wrong}
+    return [Finding("directions", fact, cure, fatal, figures, {"exclude": wrong})]
 
 
 def _groups(scheme: Scheme) -> list[np.ndarray]:
     """The volumes of each shell that is large enough, and is not spherical."""
-    directed = np.flatnonzero(scheme.weighted & (np.abs(scheme.b_delta) > 0.3))
+    directed = np.flatnonzero(scheme.weighted & (np.abs(scheme.b_delta) > _LEAST_SHAPE))
     if len(directed) < _LEAST_VOLUMES or scheme.is_skewed:
         return []
     keys = (
@@ -120,7 +148,7 @@ def _examine(
     forms = tensors.from_matrix(dyads) * np.sqrt(tensors.multiplicities(2))
     forms = away @ (forms * np.sign(part.b_delta)[:, None])
     sizes = np.linalg.svd(forms, compute_uv=False)
-    if sizes[4] < 0.3 * sizes[0] or sizes[0] < 1e-6:  # too few distinct directions
+    if sizes[4] < _LEAST_COVERAGE * sizes[0] or sizes[0] < 1e-6:
         return None
     inverse = np.linalg.pinv(forms, rcond=1e-6)
     hat = forms @ inverse
@@ -144,7 +172,7 @@ def _examine(
         anisotropy=departures @ inverse.T,
         scrambled=unrelated
         and _is_scrambled(departures / signal.mean(), part, isotropic),
-        parallel=bool(np.mean(own.mean(axis=0) ** 2) > 0.4 * np.mean(own**2)),
+        parallel=bool(np.mean(own.mean(axis=0) ** 2) > _PARALLEL * np.mean(own**2)),
     )
 
 
@@ -154,11 +182,11 @@ def _is_scrambled(departures: np.ndarray, shell: Scheme, isotropic: np.ndarray) 
     strengths, patterns = np.linalg.eigh(departures.T @ departures / departures.size)
     # Noise alone gives strengths up to Marchenko and Pastur's edge.
     edge = np.median(strengths) * (1 + np.sqrt(n / n_voxels)) ** 2
-    strong = strengths > max(3 * edge, _ANISOTROPY**2)
-    strong &= np.sum(patterns**4, axis=0) < 1 / 3  # a jolt spoils one or two volumes
-    if strong.sum() < 3:
+    strong = strengths > max(_ABOVE_NOISE * edge, _ANISOTROPY**2)
+    strong &= np.sum(patterns**4, axis=0) < 1 / _LEAST_SPREAD
+    if strong.sum() < _LEAST_COMPONENTS:
         return False
-    for order in (2, 4) if n >= 28 else (2,):
+    for order in (2, 4) if n >= _FOR_ORDER_4 else (2,):
         # Eddy currents distort a volume in proportion to its vector.
         even = tensors.profile_rows(shell.directions, order)
         rows = np.hstack([isotropic, shell.directions, even])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: A column's coefficient must be this many standard errors from 0.
+#: Among hundreds of columns, chance gives no coefficient this many standard errors.
 _CERTAIN = 5.0
 
 

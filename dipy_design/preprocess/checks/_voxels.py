@@ -5,22 +5,37 @@ from typing import NamedTuple
 import numpy as np
 
 from dipy_design.core._findings import Finding
-from dipy_design.core._scheme import Scheme
+from dipy_design.core._messages import counted
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._threads import map_chunks
-from dipy_design.core._voxels import Voxels
-from dipy_design.core._words import counted
 
 _CHUNK = 4096
+#: Noise alone makes a signal fall by under this many standard errors.
+_DECAY_ERRORS = 3
+#: And drift by under this share.
+_LEAST_DECAY = 0.02
+#: Even a mask of the whole image has more than this share of voxels that decay.
+_LEAST_TISSUE = 0.03
+#: Air falls by less than this share of what dim tissue falls.
+_AIR_FALL = 0.3
+#: And has less than this share of its signal, whatever the number of coils.
+_AIR_SIGNAL = 0.5
 #: Masks take in a little air at their edges; more than this share gets a warning.
 _MUCH_NOISE = 0.05
-#: Noise, and ringing after interpolation, stay above minus this many sigmas, or
-#: minus this share of a typical S0.
-_NEGATIVE_SIGMAS, _NEGATIVE_SHARE = 8, 0.5
-#: If more than this share of the voxels has such a sample, it is no accident of one
-#: edge; and if more than the second, the image is no magnitude.
-_SOME, _MOSTLY = 0.002, 0.5
-#: This many voxels at the very same largest value are no coincidence.
+#: Noise stays above minus this many sigmas.
+_NEGATIVE_SIGMAS = 8
+#: Ringing after interpolation stays above minus this share of a typical S0.
+_RINGING = 0.5
+#: A phase image's sigma is huge, so minus this share of S0 is too low in any case.
+_SURELY_NEGATIVE = 0.8
+#: More than this share of voxels with such a sample is no accident of one edge.
+_SOME = 0.002
+#: With more than this share, the image is no magnitude.
+_MOSTLY = 0.5
+#: This many times the usual count of voxels at the very largest value is no chance.
 _CLIPPED = 8
+#: A clipped scan has samples above this share of its ceiling; a noise-free one has not.
+_NEAR_CEILING = 0.9
 
 
 class VoxelSummary(NamedTuple):
@@ -36,20 +51,21 @@ class VoxelSummary(NamedTuple):
 
     @property
     def decays(self) -> np.ndarray:
-        return self.low - self.high > 3 * self.error + 0.02 * np.abs(self.low)
+        least = _DECAY_ERRORS * self.error + _LEAST_DECAY * np.abs(self.low)
+        return self.low - self.high > least
 
     @property
     def typical(self) -> np.ndarray:
         """The voxels that stand for the tissue: those that decay, or are bright."""
-        if self.decays.mean() > 0.03:
+        if self.decays.mean() > _LEAST_TISSUE:
             return self.decays
         size = np.nan_to_num(np.fmax(self.most, -self.least))
         return size >= min(size.mean(), size.max())
 
 
-def summarise(voxels: Voxels, scheme: Scheme, threads: int) -> VoxelSummary:
+def summarise(voxels: ScanVoxels, threads: int | None) -> VoxelSummary:
     """Read every voxel once."""
-    b = scheme.nominal.b
+    b = voxels.scan._scheme.nominal.b
     groups = np.column_stack(
         [b == b.min(), b >= max(np.median(b), np.unique(b)[:2][-1])]
     )
@@ -84,8 +100,8 @@ def only_noise(summary: VoxelSummary) -> np.ndarray:
         return np.zeros(len(drop), dtype=bool)
     # The lower quartile is that of tissue, even in a mask that is mostly CSF.
     return (
-        (drop < 0.3 * np.nanquantile(drop[typical], 0.25))
-        & (summary.low < 0.5 * np.nanquantile(summary.low[typical], 0.25))
+        (drop < _AIR_FALL * np.nanquantile(drop[typical], 0.25))
+        & (summary.low < _AIR_SIGNAL * np.nanquantile(summary.low[typical], 0.25))
         & ~summary.decays
         & (summary.most > summary.least)
     )
@@ -102,8 +118,8 @@ def tissue(summary: VoxelSummary, noise: np.ndarray) -> np.ndarray:
 
 def negative(summary: VoxelSummary, sigma: np.ndarray) -> np.ndarray:
     """True (n,) for a voxel with a sample further below 0 than noise can take it."""
-    level = np.nanmedian(np.abs(summary.most[summary.typical]))
-    limit = np.clip(_NEGATIVE_SIGMAS * sigma, _NEGATIVE_SHARE * level, 0.8 * level)
+    s0 = np.nanmedian(np.abs(summary.most[summary.typical]))
+    limit = np.clip(_NEGATIVE_SIGMAS * sigma, _RINGING * s0, _SURELY_NEGATIVE * s0)
     found = summary.least < -limit
     if found.mean() < _SOME:
         return found
@@ -119,8 +135,7 @@ def clipped(summary: VoxelSummary) -> np.ndarray:
     """True (n,) for a voxel that reaches a ceiling at which values pile up."""
     top = np.fmax.reduce(summary.most)
     at_top = summary.most == top
-    # Simulations without noise have few distinct values, and none just below.
-    just_below = np.count_nonzero(~at_top & (summary.most > 0.9 * top))
+    just_below = np.count_nonzero(~at_top & (summary.most > _NEAR_CEILING * top))
     next_value = np.max(summary.most, where=summary.most < top, initial=-np.inf)
     usual = max(int(np.sum(summary.most == next_value)), 1)
     return at_top & (at_top.sum() >= _CLIPPED * usual and just_below > usual)
@@ -142,18 +157,21 @@ def findings(
             "if unsigned integers were stored as signed, convert the scan again; give "
             "a magnitude image, not a phase or a difference"
         )
-        found.append(Finding("not_magnitude", fact, cure, fatal))
+        figures = {"voxels": below.sum(), "lowest": lowest}
+        found.append(Finding("not_magnitude", fact, cure, fatal, figures))
     if above.any():
         fact = (
             f"{above.sum()} of {counted(total, 'voxel')} are clipped at "
             f"{summary.most[above][0]:.5g}, which lowers their diffusivity"
         )
         cure = "convert the scan to a wider type, or scan with a lower gain"
-        found.append(Finding("clipped", fact, cure))
+        figures = {"voxels": above.sum(), "ceiling": summary.most[above][0]}
+        found.append(Finding("clipped", fact, cure, False, figures))
     if noise.sum() > max(_MUCH_NOISE * total, 2):
         fact = (
             f"{noise.sum()} of {counted(total, 'voxel')} hold only noise, so their "
             "maps mean nothing"
         )
-        found.append(Finding("noise", fact, "use a tighter mask, and this scan's own"))
+        cure = "use a tighter mask, and this scan's own"
+        found.append(Finding("noise", fact, cure, False, {"voxels": noise.sum()}))
     return found

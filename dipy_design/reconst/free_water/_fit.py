@@ -1,16 +1,23 @@
 """The result of a DKI fit with free water elimination."""
 
+from collections.abc import Collection
+from operator import methodcaller
+from typing import Any
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import Status
-from dipy_design.core._threads import map_chunks, serial_blas
+from dipy_design.core._threads import map_chunks
 from dipy_design.core._validation import positive
 from dipy_design.core._voxels import Voxels
 from dipy_design.reconst._base import Model, amplitude, ratio
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, tissue_of
+from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS
+from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.reconst.free_water._prior import ShrinkagePrior
 from dipy_design.signals._dki import Dki, dipy_params
@@ -86,9 +93,20 @@ class DkiFweFit(KurtosisFit):
         )
         return (1 - f) * signal + f * self.S0_hat[:, None] * water
 
-    def _correct(self, grad_dev: np.ndarray, voxels: Voxels, threads: int) -> None:
+    def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
+        medians = {"sigma": self.sigma, "acceptance": self.acceptance}
+        return {
+            **{
+                k: float(np.median(x[mask]))
+                for k, x in medians.items()
+                if x is not None
+            },
+            "priors": {label: prior.to_dict() for label, prior in self.priors.items()},
+        }
+
+    def _remove_nonlinearity(self, voxels: ScanVoxels, threads: int) -> None:
         apparent = self.model_params[..., :3].sum(axis=-1)
-        super()._correct(grad_dev, voxels, threads)
+        super()._remove_nonlinearity(voxels, threads)
         if self.std is not None:
             self.std["md"] *= ratio(self.model_params[..., :3].sum(axis=-1), apparent)
 
@@ -122,7 +140,7 @@ class DkiFweFit(KurtosisFit):
         model, values = self.model, np.zeros(self.shape)
         if not np.any(self.S0_hat > 0):
             return values
-        voxels = Voxels(self.model_params, self.S0_hat > 0, 27)
+        voxels = Voxels(self.model_params, np.asarray(self.S0_hat > 0))
         water = model.free_water
         signal = DkiFwe(model.diso / S_PER_MM2) if water else Dki()
 
@@ -143,9 +161,38 @@ class DkiFweFit(KurtosisFit):
                 values, part, largest / np.maximum(spectrum[:, 0], largest / _SINGULAR)
             )
 
-        with serial_blas():
-            map_chunks(work, len(voxels), 512, model.num_threads, "condition numbers")
+        map_chunks(work, len(voxels), 512, model.num_threads, "condition numbers")
         return values
+
+
+def free_water_maps(
+    water: bool, sampled: bool, **times: float | None
+) -> dict[str, Map]:
+    """The maps of a fit with or without `water`; `times` are for its volume."""
+
+    def of_tissue(one: Map) -> Map:
+        def values(fit: DkiFweFit) -> np.ndarray:
+            return (one.values(fit).T * (fit.status & Status.MOSTLY_WATER.value == 0)).T
+
+        return one._replace(values=values)
+
+    maps = {name: of_tissue(one) for name, one in KURTOSIS_MAPS.items()} | S0_MAP
+    if water:
+        maps |= attribute_maps("f")
+        if times.get("te") is not None:
+            fraction = methodcaller("volume_fraction", **times)
+            maps["volume_fraction"] = Map("volume_fraction", fraction)
+    if sampled:
+        stds = error_maps(["f"] * water + ["fa", "md", "mk"], default=True)
+        maps |= {k: x if k == "f_std" else of_tissue(x) for k, x in stds.items()}
+        maps |= attribute_maps("r_hat")
+    maps["condition"] = Map("condition", methodcaller("condition_number"))
+    if water:
+        p_value = Map(
+            "p_value", lambda fit, scan: fit.model.p_value(scan), of_scan=True
+        )
+        maps["p_value"] = p_value
+    return maps | attribute_maps("sigma", default=False)
 
 
 def store(

@@ -183,54 +183,38 @@ class WaterTest:
         self._full = Likelihood(scheme, diso, noise)
         self._projection = Projection(Constraints(np.eye(23)[WATER:], np.zeros(1)))
 
-    def __call__(self, samples: Samples, sigma: np.ndarray) -> np.ndarray:
-        """p-values (n,) of a statistic that is 0 or χ²(1), with equal chance."""
+    def __call__(
+        self, samples: Samples, sigma: np.ndarray, nominal: Samples | None = None
+    ) -> np.ndarray:
+        """p-values (n,) of a statistic that is 0 or χ²(1), with equal chance.
+
+        Under gradient nonlinearity, the fit with water takes the `nominal` samples.
+        """
         from scipy.special import erfc
 
         theta, _, status = self._plain.start(samples, sigma)
         before = self._plain.maximise(samples, sigma, theta, status)
-        # With much water, f = 0 can be a local maximum, so there is a second start.
-        starts = (
-            np.pad(theta, ((0, 0), (0, 1))),
-            self._full.own_start(samples, sigma)[0],
-        )
-        limits = self._projection, np.zeros((len(theta), 1))
-        after = np.min(
-            [self._full.maximise(samples, sigma, x, status, *limits) for x in starts],
-            axis=0,
-        )
+        after = self._with_water(nominal or samples, sigma, theta, status)[1]
         gain = np.where(status & Status.FAILED.value, 0, before - after)
         return np.where(gain > 10 * _SETTLED, erfc(np.sqrt(np.abs(gain))) / 2, 1)
 
+    def fit(self, samples: Samples, sigma: np.ndarray) -> Solution:
+        """The fit with water."""
+        theta, _, status = self._plain.start(samples, sigma)
+        self._plain.maximise(samples, sigma, theta, status)
+        return self._with_water(samples, sigma, theta, status)[0], status
 
-def residual_sigma(samples: Samples, scheme: Scheme, diso: float | None) -> float:
-    """The noise in the median voxel, from the residuals of a least-squares fit.
-
-    Only samples above three sigma count, where the noise is nearly Gaussian. A
-    sample's weight shapes the fit, but says nothing of its noise.
-    """
-    likelihood = Likelihood(scheme, diso, "gaussian")
-    values = samples.values.astype(float)
-    finite = np.isfinite(values)
-    unit = np.max(values, axis=1, where=finite, initial=0) / 30
-    theta, status = ConstrainedFit(likelihood)(Samples(values, samples.weights), unit)
-    fitted = status & Status.FAILED.value == 0
-    n_used = np.maximum(finite[fitted].sum(axis=1), 1)
-    share = 1 - likelihood.n_params / n_used
-    signal = likelihood.signal(theta[fitted]) * unit[fitted, None]
-    squares, used, sigma = (values[fitted] - signal) ** 2, finite[fitted], 0.0
-    for _ in range(3):
-        used = used & (signal > 3 * sigma)
-        freedom = share * used.sum(axis=1)
-        enough = freedom >= 5
-        if not enough.any():
-            raise ValueError(
-                "sigma cannot be estimated: too few samples stand clear of the noise; "
-                "give sigma"
-            )
-        # The last factor is the median of χ² over its mean.
-        freedom = freedom[enough] * (1 - 2 / (9 * freedom[enough])) ** 3
-        sigma = np.sqrt(
-            np.median(np.sum(squares, axis=1, where=used)[enough] / freedom)
+    def _with_water(
+        self, samples: Samples, sigma: np.ndarray, plain: np.ndarray, status: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters and the cost, from those of the `plain` fit."""
+        # With much water, f = 0 can be a local maximum, so there is a second start.
+        starts = (
+            np.pad(plain, ((0, 0), (0, 1))),
+            self._full.own_start(samples, sigma)[0],
         )
-    return float(max(sigma, 1e-4 * np.median(unit[fitted])))
+        limits = self._projection, np.zeros((len(plain), 1))
+        costs = [
+            self._full.maximise(samples, sigma, x, status, *limits) for x in starts
+        ]
+        return np.where((costs[0] <= costs[1])[:, None], *starts), np.minimum(*costs)

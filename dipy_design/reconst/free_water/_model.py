@@ -9,20 +9,21 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._rician import NOISE_MODELS
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import S_PER_MM2, Scheme
-from dipy_design.core._status import warn_of_failures
+from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
 from dipy_design.core._validation import Seed, choice, generator, positive, whole
-from dipy_design.core._voxels import Voxels
-from dipy_design.preprocess._dark_repair import check_repairable, with_b0_repaired
+from dipy_design.preprocess import estimate_noise
+from dipy_design.preprocess._dark_repair import check_repairable
 from dipy_design.reconst._base import Model
-from dipy_design.reconst._nonlinearity import NominalWater, as_grad_dev
-from dipy_design.reconst.free_water._fit import DkiFweFit, store
+from dipy_design.reconst._maps import Map
+from dipy_design.reconst._nonlinearity import NominalWater
+from dipy_design.reconst.free_water._fit import DkiFweFit, free_water_maps, store
 from dipy_design.reconst.free_water._likelihood import (
     ConstrainedFit,
     Likelihood,
     WaterTest,
-    residual_sigma,
 )
 from dipy_design.reconst.free_water._prior import ShrinkagePrior
 from dipy_design.reconst.free_water._region_fit import METRICS, check_size, fit_region
@@ -32,9 +33,16 @@ from dipy_design.signals._dki_fwe import WATER, DkiFwe, check_diso
 METHODS = ("NLS", "ML", "MAP", "BSP")
 SHRINKAGES = ("adaptive", "gaussian")
 _CHUNK = 1024
-_SIGMA_VOXELS = 1000
+#: Data without noise are fitted as if they had this SNR.
+_HIGHEST_SNR = 3e5
 #: A shell tells water from tissue if it leaves this much of the water's signal.
 _LOW_SHELL = 0.1
+
+
+def check_f_max(f_max: float) -> float:
+    if positive("f_max", f_max) > 1:
+        raise ValueError(f"f_max is a fraction, at most 1, not {f_max:g}")
+    return float(f_max)
 
 
 class DkiFweModel(Model):
@@ -53,9 +61,9 @@ class DkiFweModel(Model):
         voxels a prior that is learnt from them: MAP returns the posterior
         mode, and BSP the posterior mean and its uncertainty, by MCMC.
     sigma : float or array_like (...), optional
-        The noise level, in the data's unit. By default one value is estimated from
-        the residuals of a least-squares fit. In denoised data that is what noise
-        is left, and the Rician floor is higher than it implies.
+        The noise level, in the data's unit. By default it is the map of the scan's
+        noise model; without one, the median of that map. In denoised data that is what
+        noise is left, and the Rician floor is higher than it implies.
     noise : {"rician", "gaussian"}, optional
         Use Gaussian for real-valued or bias-corrected data. NLS always does.
     diso : float, optional
@@ -71,18 +79,18 @@ class DkiFweModel(Model):
         Sweeps of BSP that are discarded and kept. The paper has 1500 and 15000.
     rng : int or numpy.random.Generator, optional
         Seed of BSP.
-    outliers : {"none", "slices", "voxels"}, optional
-        As in :class:`AisDkiModel`.
-    repair_dark : bool, optional
+    f_max : float, optional
+        Voxels with a higher f are flagged MOSTLY_WATER.
+    outliers, repair_dark, num_threads : optional
         As in :class:`AisDkiModel`; plain DKI tells which voxels are dark.
-    num_threads : int, optional
-        By default, all cores.
 
     Raises
     ------
     ValueError
         If the table does not determine the model.
     """
+
+    _goes_darker = True
 
     def __init__(
         self,
@@ -97,6 +105,7 @@ class DkiFweModel(Model):
         n_burn: int = 100,
         n_samples: int = 400,
         rng: Seed = 0,
+        f_max: float = 0.85,
         outliers: str = "none",
         repair_dark: bool = False,
         num_threads: int | None = None,
@@ -113,7 +122,7 @@ class DkiFweModel(Model):
         self.n_burn = whole("n_burn", n_burn)
         self.n_samples = whole("n_samples", n_samples, 4)
         generator(rng)
-        self.rng = rng
+        self.rng, self.f_max = rng, check_f_max(f_max)
         scheme, self._diso = self._scheme, diso / S_PER_MM2 if free_water else None
         self._check(scheme)
         if self.repair_dark:
@@ -137,16 +146,12 @@ class DkiFweModel(Model):
     def _check(self, scheme: Scheme) -> None:
         (DkiFwe() if self.free_water else Dki()).check_precision(scheme)
 
-    def _repaired(self, voxels: Voxels, slice_axis: int, threads: int) -> Voxels:
-        return with_b0_repaired(voxels, self._scheme, False, slice_axis, threads)
-
-    def _mended(self, voxels: Voxels, threads: int) -> Voxels:
-        voxels = self._without_outliers(voxels, threads)
-        return self._repaired(voxels, 2, threads) if self.repair_dark else voxels
+    def _maps(self, **settings: Any) -> dict[str, Map]:
+        return free_water_maps(self.free_water, self.fit_method == "BSP", **settings)
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
@@ -159,15 +164,10 @@ class DkiFweModel(Model):
 
         Parameters
         ----------
-        data : array_like (..., N)
-            The signal. Samples that are not finite are left out; with Rician
-            noise, negative ones count as 0. Give the image and a mask, not a list of
-            voxels, so that the adaptive prior knows which are neighbours.
-        mask : array_like (...), optional
-            Voxels to fit. Those with S0 below 4 sigma do not shape the prior.
-        weights : array_like (..., N) or (N,), optional
-            How often each sample counts; 0 leaves it out. They multiply its
-            log-likelihood. An axis of length 1 stands for all its voxels.
+        data, mask, weights, num_threads
+            As in :meth:`AisDkiModel.fit`. With Rician noise, negative samples count as
+            0. Give an image, not a list of voxels, so that the adaptive prior knows
+            which are neighbours. Voxels with S0 below 4 sigma do not shape the prior.
         labels : array_like (...) of int, optional
             For MAP and BSP, each label in the mask, 0 too, gets a prior of its
             own, which needs 100 voxels. Without a mask, label 0 is not fitted.
@@ -175,11 +175,7 @@ class DkiFweModel(Model):
             For MAP and BSP, use this prior and do not learn one. It stays adaptive
             or Gaussian, as it was learnt.
         grad_dev : array_like (..., 9), optional
-            Gradient nonlinearity: each voxel's matrix L, column by column, as in HCP's
-            file. There the table's vector g acts as ``(I + L) g``. Of `std`, only
-            that of MD is corrected for it.
-        num_threads : int, optional
-            By default, the model's.
+            As in :meth:`AisDkiModel.fit`. Of `std`, only MD's is corrected for it.
 
         Returns
         -------
@@ -189,39 +185,38 @@ class DkiFweModel(Model):
         threads = self._threads(num_threads)
         if not bayesian and (labels is not None or prior is not None):
             raise ValueError(f"{self.fit_method} has no prior; use MAP or BSP")
-        mask = labels if mask is None else mask
-        voxels = self._voxels(data, mask, weights, c_order=True)
-        grad_dev = as_grad_dev(grad_dev, voxels.mask)
-        regions = self._regions(voxels, labels, prior) if bayesian else {}
-        voxels, fit = self._mended(voxels, threads), DkiFweFit(self, voxels.shape)
-        with serial_blas():
-            sigma = self._sigma(voxels)
-            voxels.put(fit.sigma, slice(None), sigma)
-            if grad_dev is not None and self._diso is not None:
-                voxels = NominalWater(voxels, grad_dev, self._scheme, self._diso)
-                voxels.find(ConstrainedFit(self._likelihood), sigma, threads)
-            if not bayesian:
-                self._fit_voxelwise(fit, voxels, sigma, threads)
-            if self.fit_method == "BSP":
-                fit.std = {name: voxels.zeros() for name in METRICS}
-                fit.r_hat, fit.acceptance = voxels.zeros(), voxels.zeros()
-            seed = int(generator(self.rng).integers(2**62))
-            with thread_pool(threads) as pool:
-                for label, (members, given) in regions.items():
-                    fit_region(fit, voxels, members, label, given, seed, pool)
-        if grad_dev is not None:
-            fit._correct(grad_dev, voxels, threads)
-        fit._note(voxels.data)
-        warn_of_failures(fit.status, len(voxels))
-        fit._flag_dark()
+        mask = labels if mask is None and not isinstance(data, Scan) else mask
+        scan = self._scan(data, mask, weights, grad_dev)
+        listed = ScanVoxels(scan, c_order=True)
+        regions = self._regions(listed, labels, prior) if bayesian else {}
+        voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
+        fit, sigma = DkiFweFit(self, voxels.shape), self._sigma(voxels, threads)
+        if scan.grad_dev is not None and self._diso is not None:
+            voxels = NominalWater(voxels, scan.grad_dev, self._diso)
+            voxels.find(ConstrainedFit(self._likelihood), sigma, threads)
+        voxels.put(fit.sigma, slice(None), sigma)
+        if not bayesian:
+            self._fit_voxelwise(fit, voxels, sigma, threads)
+        if self.fit_method == "BSP":
+            fit.std = {name: voxels.zeros() for name in METRICS}
+            fit.r_hat, fit.acceptance = voxels.zeros(), voxels.zeros()
+        seed = int(generator(self.rng).integers(2**62))
+        with serial_blas(), thread_pool(threads) as pool:
+            for label, (members, given) in regions.items():
+                fit_region(fit, voxels, members, label, given, seed, pool)
+        fit._remove_nonlinearity(voxels, threads)
+        fit.status[fit.f > self.f_max] |= Status.MOSTLY_WATER.value
+        fit._finish(voxels.scan)
+        fit._flag_dark(voxels, threads)
         return fit
 
     def p_value(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
         num_threads: int | None = None,
     ) -> np.ndarray:
         """Test each voxel for free water, by the likelihood ratio against plain DKI.
@@ -232,7 +227,7 @@ class DkiFweModel(Model):
 
         Parameters
         ----------
-        data, mask, weights, num_threads
+        data, mask, weights, grad_dev, num_threads
             As in :meth:`fit`.
 
         Returns
@@ -240,30 +235,37 @@ class DkiFweModel(Model):
         ndarray (...)
             The p-value of f = 0; 1 where the fit failed, and 0 outside the mask.
         """
-        voxels = self._voxels(data, mask, weights, c_order=True)
+        threads, diso = self._threads(num_threads), self.diso / S_PER_MM2
+        scan = self._scan(data, mask, weights, grad_dev)
         DkiFwe().check(self._scheme)
-        voxels = self._mended(voxels, self._threads(num_threads))
-        test = WaterTest(self._scheme, self.diso / S_PER_MM2, self.noise)
-        values = voxels.zeros()
-        with serial_blas():
-            sigma = self._sigma(voxels)
-            map_chunks(
-                lambda part: voxels.put(
-                    values, part, test(voxels.samples(part), sigma[part])
-                ),
-                len(voxels),
-                _CHUNK,
-                self._threads(num_threads),
-                "testing for water",
-            )
+        voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
+        sigma, values = self._sigma(voxels, threads), voxels.zeros()
+        test, nominal = WaterTest(self._scheme, diso, self.noise), None
+        if scan.grad_dev is not None:
+            nominal = NominalWater(voxels, scan.grad_dev, diso)
+            nominal.find(test.fit, sigma, threads)
+
+        def work(part: slice) -> None:
+            other = None if nominal is None else nominal.samples(part)
+            voxels.put(values, part, test(voxels.samples(part), sigma[part], other))
+
+        map_chunks(work, len(voxels), _CHUNK, threads, "testing for water")
         return values
 
-    def _sigma(self, voxels: Voxels) -> np.ndarray:
+    def _sigma(self, voxels: ScanVoxels, threads: int) -> np.ndarray:
         """Each voxel's noise level; 0 where a map has none."""
         if self.sigma is None:
-            some = np.unique(np.linspace(0, len(voxels) - 1, _SIGMA_VOXELS).astype(int))
-            sigma = residual_sigma(voxels.samples(some), self._scheme, self._diso)
-            return np.full(len(voxels), sigma)
+            scan = voxels.scan
+            noise = scan.noise or estimate_noise(scan, num_threads=threads).noise
+            assert noise
+            if not (sigma := voxels.get(noise.sigma, slice(None)).astype(float)).any():
+                raise ValueError(
+                    "sigma cannot be estimated: the table has too few volumes to "
+                    "spare; give `sigma`"
+                )
+            if scan.noise is None:  # an array's voxels need not be neighbours
+                sigma[:] = np.median(sigma)
+            return sigma * max(1, noise.snr / _HIGHEST_SNR)
         if np.ndim(self.sigma) == 0:
             return np.full(len(voxels), self.sigma)
         values = _on_grid("the sigma map", self.sigma, voxels).astype(float)
@@ -274,7 +276,7 @@ class DkiFweModel(Model):
 
     def _regions(
         self,
-        voxels: Voxels,
+        voxels: ScanVoxels,
         labels: ArrayLike | None,
         prior: ShrinkagePrior | Mapping[int, ShrinkagePrior] | None,
     ) -> dict[int, tuple[np.ndarray, ShrinkagePrior | None]]:
@@ -300,7 +302,7 @@ class DkiFweModel(Model):
         return regions
 
     def _fit_voxelwise(
-        self, fit: DkiFweFit, voxels: Voxels, sigma: np.ndarray, threads: int
+        self, fit: DkiFweFit, voxels: ScanVoxels, sigma: np.ndarray, threads: int
     ) -> None:
         solver = ConstrainedFit(self._likelihood)
 
@@ -314,7 +316,7 @@ class DkiFweModel(Model):
         map_chunks(work, len(voxels), _CHUNK, threads, self.fit_method)
 
 
-def _on_grid(name: str, image: ArrayLike, voxels: Voxels) -> np.ndarray:
+def _on_grid(name: str, image: ArrayLike, voxels: ScanVoxels) -> np.ndarray:
     """The values of an image in the mask."""
     values = np.asarray(image)
     if values.shape not in (voxels.shape, (*voxels.shape, 1)):

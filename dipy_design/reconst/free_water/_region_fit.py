@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from dipy_design._ext.posterior import Patch
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._sphere import even_directions
 from dipy_design.core._status import Status
 from dipy_design.core._threads import chunks
-from dipy_design.core._voxels import Voxels
 from dipy_design.reconst.free_water._departures import Departures
 from dipy_design.reconst.free_water._fit import DkiFweFit, store
 from dipy_design.reconst.free_water._prior import (
@@ -41,7 +41,7 @@ _GAIN = 0.1
 
 def fit_region(
     fit: DkiFweFit,
-    voxels: Voxels,
+    voxels: ScanVoxels,
     members: np.ndarray,
     label: int,
     given: ShrinkagePrior | None,
@@ -76,7 +76,7 @@ def fit_region(
 
 
 def _starts(
-    fit: DkiFweFit, voxels: Voxels, members: np.ndarray, pool: Executor
+    fit: DkiFweFit, voxels: ScanVoxels, members: np.ndarray, pool: Executor
 ) -> np.ndarray:
     """Isotropic parameters (n, 23) to start from. This sets the voxels' status."""
 
@@ -99,7 +99,7 @@ class _Group:
     def __init__(
         self,
         fit: DkiFweFit,
-        voxels: Voxels,
+        voxels: ScanVoxels,
         members: np.ndarray,
         phi: np.ndarray,
         clear: np.ndarray,

@@ -1,12 +1,13 @@
-"""Figures of a scan's quality: its decay, its level, and its slices' residuals."""
+"""Figures of a scan's quality: its decay, its drift, and its slices' residuals."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from dipy.core.gradients import GradientTable
 
+from dipy_design.core._findings import ScanCheck
+from dipy_design.core._scan import Scan
 from dipy_design.core._scheme import Scheme, shape_name
 from dipy_design.viz.figures._canvas import (
     COLOURS,
@@ -22,42 +23,38 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from dipy_design.reconst import ScanCheck
-
 #: The colours of residuals end at this share of the fitted signal.
 _REACH = 0.3
 
 
 class Quality(NamedTuple):
-    """A scan's check, and what the fit did about it."""
+    """A checked scan, and the slices (n_slices, N) that its fit did without."""
 
+    scan: Scan
     check: ScanCheck
-    gtab: GradientTable
-    #: Each volume's number in the file.
-    volumes: np.ndarray
-    slice_axis: int
-    #: The outliers (n_slices, N) that were left out, and those that were not.
     left_out: np.ndarray
-    kept: np.ndarray
-    levelled: bool
-    #: The count of samples that each voxel lost as outliers, if they were sought.
-    n_outliers: np.ndarray | None = None
+
+    @property
+    def kept(self) -> np.ndarray:
+        return self.scan.dropouts & ~self.left_out
 
 
 def plot_signal(quality: Quality) -> Figure:
     """Each volume's signal against b, and the b=0 volumes' through the scan."""
-    figure, (decay, level) = panels(2, 2, (3.8, 2.8), (0.7, 0.15, 0.5, 0.35))
+    figure, (decay, drift) = panels(2, 2, (3.8, 2.8), (0.7, 0.15, 0.5, 0.35))
     _draw_decay(decay, quality)
-    _draw_level(level, quality)
+    _draw_drift(drift, quality)
     return figure
 
 
 def _draw_decay(ax: Axes, quality: Quality) -> None:
-    scheme, signal = Scheme.from_gtab(quality.gtab), quality.check.signal
+    scheme, signal = Scheme.from_gtab(quality.scan.gtab), quality.check.signal
     levels = scheme.shape_levels()
     shapes = np.unique(levels)[::-1]
     marks = [
-        ax.plot(quality.gtab.bvals[own], signal[own], ".", color=colour, alpha=0.6)[0]
+        ax.plot(
+            quality.scan.gtab.bvals[own], signal[own], ".", color=colour, alpha=0.6
+        )[0]
         for own, colour in zip(
             levels == shapes[:, None], colours(len(shapes)), strict=True
         )
@@ -69,10 +66,10 @@ def _draw_decay(ax: Axes, quality: Quality) -> None:
     dress(ax, "b (s/mm²)", "Signal over that at the lowest b")
 
 
-def _draw_level(ax: Axes, quality: Quality) -> None:
-    b0, check = ~Scheme.from_gtab(quality.gtab).weighted, quality.check
+def _draw_drift(ax: Axes, quality: Quality) -> None:
+    b0, check = ~Scheme.from_gtab(quality.scan.gtab).weighted, quality.check
     dress(ax, "Volume", "Change of the b=0 signal (%)")
-    ax.set_xlim(quality.volumes[0] - 2, quality.volumes[-1] + 2)
+    ax.set_xlim(quality.scan.volumes[0] - 2, quality.scan.volumes[-1] + 2)
     if not b0.any():
         ax.text(
             0.5, 0.5, "No b=0 volume", ha="center", size=FONT, transform=ax.transAxes
@@ -81,14 +78,14 @@ def _draw_level(ax: Axes, quality: Quality) -> None:
     measured = 100 * (
         check.signal[b0] / np.median((check.signal / check.level)[b0]) - 1
     )
-    (line,) = ax.plot(quality.volumes, 100 * (check.level - 1), color=GREY)
+    (line,) = ax.plot(quality.scan.volumes, 100 * (check.level - 1), color=GREY)
     (dots,) = ax.plot(
-        quality.volumes[b0], measured, "o", color=COLOURS[0], markersize=4
+        quality.scan.volumes[b0], measured, "o", color=COLOURS[0], markersize=4
     )
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, -5), max(high, 5))
-    fate = "removed" if quality.levelled else "not removed"
-    legend(ax, [dots, line], ["b=0 volumes", f"level ({fate})"], 2)
+    fate = "not removed" if quality.scan.drift is None else "removed"
+    legend(ax, [dots, line], ["b=0 volumes", f"drift ({fate})"], 2)
 
 
 def plot_residuals(quality: Quality) -> Figure:
@@ -96,7 +93,7 @@ def plot_residuals(quality: Quality) -> Figure:
     from matplotlib import colormaps
     from matplotlib.ticker import MaxNLocator
 
-    ratios, volumes = quality.check.slice_ratios, quality.volumes
+    ratios, volumes = quality.check.slice_ratios, quality.scan.volumes
     grid = np.full((len(ratios), volumes[-1] + 1), np.nan)
     grid[:, volumes] = 100 * (ratios - 1)
     height = float(np.clip(1.5 + 0.04 * len(ratios), 2, 4.5))
@@ -121,7 +118,7 @@ def plot_residuals(quality: Quality) -> Figure:
             marks[name] = ax.scatter(volumes[own], slices, 16, marker=marker, **style)
     if marks:
         legend(ax, list(marks.values()), list(marks), 2)
-    dress(ax, "Volume", f"Slice along axis {quality.slice_axis}")
+    dress(ax, "Volume", f"Slice along axis {quality.scan.slice_axis}")
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     box = ax.get_position()

@@ -8,8 +8,8 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._bands import Band, bands
+from dipy_design.core._messages import counted
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._words import counted
 from dipy_design.viz.figures._canvas import (
     COLOURS,
     FONT,

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from dipy_design.core._messages import counted
 from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
-from dipy_design.core._words import counted
 from dipy_design.design import Design, KOptimalDesign, SignalDeviation
 from dipy_design.design._study import Study
 from dipy_design.design.evaluation._appraisal import Appraisal, main_part

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._bands import bands
+from dipy_design.core._messages import counted
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._words import counted
 from dipy_design.design import Design
 from dipy_design.design._study import Study
 from dipy_design.design.evaluation._coverage import direction_statistics

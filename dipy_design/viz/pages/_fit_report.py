@@ -1,15 +1,16 @@
 """The page of a fit: its warnings, its maps and the quality of its scan."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from dipy_design.core._messages import by_number, counted
+from dipy_design.core._scan import Scan
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status, count_flags
-from dipy_design.core._words import by_number, counted
 from dipy_design.viz._labels import number
-from dipy_design.viz.figures._canvas import Tile, tiles
+from dipy_design.viz.figures._canvas import tiles
 from dipy_design.viz.figures._maps import plot_maps
 from dipy_design.viz.figures._quality import Quality, plot_residuals, plot_signal
 from dipy_design.viz.pages._closing import closing
@@ -42,37 +43,25 @@ _MEANINGS = {
     Status.REPAIRED: "Its b=0 samples were scaled, against ringing",
 }
 #: These are often so many that they would hide every other flag in a picture.
-_MENDED = Status.SAMPLES_LEFT_OUT | Status.REPAIRED
+_CORRECTED = Status.SAMPLES_LEFT_OUT | Status.REPAIRED
 _MOST_LISTED = 40
 
 
-class DrawnScan(NamedTuple):
-    """The parts of the page that show the scan alone, and need not wait for the fit."""
-
-    sections: Html
-    #: The maps of the noise level and of the outliers, if there are any.
-    noise: list[Tile]
-
-
 def fit_report(
-    quality: Quality,
-    scan: DrawnScan,
+    fit: Any,
+    scan: Scan,
     maps: bytes,
-    status: np.ndarray,
-    mask: np.ndarray,
-    affine: np.ndarray,
+    results: Mapping[str, Any],
     *,
     title: str,
     options: Mapping[str, object],
     notes: Sequence[str],
     cites: Iterable[str],
-    on_bound: Mapping[str, float],
 ) -> str:
-    """The page for one subject, with the PNG of its `maps`.
-
-    `on_bound` has the share of the mask that lies on each bound of the kurtosis.
-    """
-    check, bvals = quality.check, quality.gtab.bvals
+    """One subject's page, with the PNG of its `maps` and what `save_maps` gave."""
+    assert scan.check and scan.noise
+    check, bvals, mask = scan.check, scan.gtab.bvals, scan.mask
+    quality, snr = Quality(scan, check, fit._left_out_of(scan)), scan.noise.snr
     lead = (
         f"{options['input_files']}: {counted(len(bvals), 'volume')} up to b = "
         f"{bvals.max():.0f} s/mm², and {counted(int(mask.sum()), 'voxel')} in the mask."
@@ -80,15 +69,14 @@ def fit_report(
     change = f"{np.ptp(check.level):.1%}"
     figures = [
         (str(len(notes)), "warning" + ("s" if len(notes) != 1 else "")),
-        (f"{check.snr:.0f}" if np.isfinite(check.snr) else "unknown", "SNR at b=0"),
+        (f"{snr:.0f}" if np.isfinite(snr) else "unknown", "SNR at b=0"),
         (
             change if np.ptp(check.level) > 1e-9 else "unknown",
-            "change of the b=0 level",
+            "drift of the b=0 signal",
         ),
         (str(quality.left_out.sum()), "slices left out"),
     ]
-    if quality.n_outliers is not None:
-        share = quality.n_outliers.sum() / (mask.sum() * len(bvals))
+    if (share := results["quality"]["outlier_share"]) is not None:
         figures.append((f"{share:.2%}", "of the samples left out"))
     warnings = [tag("p", note, kind="warning") for note in notes]
     return page(
@@ -97,33 +85,18 @@ def fit_report(
         cards(figures),
         section("Warnings", *warnings) if warnings else "",
         section(
-            "Maps", png(maps, "One slice of each of the main maps"), _bounds(on_bound)
+            "Maps",
+            png(maps, "One slice of each of the main maps"),
+            _bounds(results.get("on_bound")),
         ),
-        scan.sections,
-        section("Noise and flags", _voxels(quality, scan.noise, status, mask, affine)),
+        section("Signal", _signal(quality)),
+        section("Residuals", _residuals(quality)),
+        section("Noise and flags", _voxels(fit, scan, scan.noise.sigma)),
         closing(options, cites),
     )
 
 
-def draw_scan(quality: Quality, mask: np.ndarray, affine: np.ndarray) -> DrawnScan:
-    maps = {
-        name: image
-        for name, image in (
-            ("noise level", quality.check.sigma),
-            ("samples left out", quality.n_outliers),
-        )
-        if image is not None and image.any()
-    }
-    return DrawnScan(
-        join(
-            section("Signal", _signal(quality)),
-            section("Residuals", _residuals(quality)),
-        ),
-        tiles(plot_maps(maps, mask, affine=affine)) if maps else [],
-    )
-
-
-def _bounds(shares: Mapping[str, float]) -> str:
+def _bounds(shares: Mapping[str, float] | None) -> str:
     if not shares:
         return ""
     text = f"In {shares['k_min']:.0%} of the voxels K is held at 0 along some axis"
@@ -157,10 +130,10 @@ def _residuals(quality: Quality) -> Html:
         "has no tissue, or is a volume that was left out. All count from 0."
     )
     outliers = quality.left_out | quality.kept
-    b = Scheme.from_gtab(quality.gtab).nominal.b * 1000
+    b = Scheme.from_gtab(quality.scan.gtab).nominal.b * 1000
     rows = [
         [
-            str(quality.volumes[k]),
+            str(quality.scan.volumes[k]),
             f"{b[k]:.0f}",
             by_number("slice", np.flatnonzero(outliers[:, k])),
             f"{np.fmin.reduce(quality.check.slice_ratios[outliers[:, k], k]):.2f}",
@@ -177,23 +150,25 @@ def _residuals(quality: Quality) -> Html:
     )
 
 
-def _voxels(
-    quality: Quality,
-    cells: list[Tile],
-    status: np.ndarray,
-    mask: np.ndarray,
-    affine: np.ndarray,
-) -> Html:
-    sigma, counts = quality.check.sigma, count_flags(status)
+def _voxels(fit: Any, scan: Scan, sigma: np.ndarray) -> Html:
+    mask, counts = scan.mask, count_flags(fit.status)
+    images = {
+        "noise level": sigma,
+        "samples left out": fit.n_outliers,
+        "flagged": (fit.status & ~np.uint16(_CORRECTED) > 0).astype(np.uint8),
+    }
+    cells = [
+        cell
+        for name, image in images.items()
+        if image is not None and image.any()
+        for cell in tiles(plot_maps({name: image}, mask, affine=scan.affine))
+    ]
     caption = "The noise level comes from the residuals of the weighted volumes"
     caption += (
         f"; its median is {number(np.median(sigma[mask]))}."
         if sigma.any()
         else ", and there are too few."
     )
-    if (flagged := status & ~np.uint16(_MENDED) > 0).any():
-        figure = plot_maps({"flagged": flagged.astype(np.uint8)}, mask, affine=affine)
-        cells = cells + tiles(figure)
     rows = [
         [
             str(flag.name),

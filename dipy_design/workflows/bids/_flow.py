@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, fields, make_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
+from dipy_design.core._messages import logger
 from dipy_design.core._validation import choice
 from dipy_design.io._files import as_path, write_files, writing
-from dipy_design.workflows._dipy_dki import DipyDkiOptions
-from dipy_design.workflows._flow import Flow, logger
+from dipy_design.workflows._flow import Flow
 from dipy_design.workflows._options import File, Options, takes
 from dipy_design.workflows.bids._group import error_file, write_group
 from dipy_design.workflows.bids._names import BidsNaming, describe_dataset
 from dipy_design.workflows.bids._scans import find_scans
 from dipy_design.workflows.cohort._pairing import Match, named_parts
 from dipy_design.workflows.cohort._subjects import Subject, pair_up
-from dipy_design.workflows.fit._dki_ais import FitDkiAisFlow
+from dipy_design.workflows.fit._dki_ais import DkiAisOptions, FitDkiAisFlow
 from dipy_design.workflows.fit._dki_fwe import FitDkiFweFlow
 from dipy_design.workflows.fit._flow import FitFlow
 from dipy_design.workflows.fit._hot import FitHotFlow
@@ -41,7 +41,7 @@ _FOUND = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
 def _passed_on(model: str) -> dict[str, Any]:
     """The fields of a fit command's options that BIDS does not settle."""
     settled = {*_FOUND, "out_dir", "bdeltas", "series", "extract_pam_values"}
-    settled |= {*DipyDkiOptions.file_options(), *(["sigma"] if model == "dki" else [])}
+    settled |= {*DkiAisOptions.file_options(), *(["sigma"] if model == "dki" else [])}
     own = fields(_FLOWS[model]._options_class)
     return {one.name: one for one in own if one.init and one.name not in settled}
 
@@ -70,7 +70,7 @@ def _fit_options() -> type:
         flag = kinds[name] is bool
         kind = Annotated[bool if flag else kinds[name] | None, text]  # type: ignore[valid-type]
         made.append((name, kind, field(default=False if flag else None)))
-    return make_dataclass("FitOptions", made, bases=(Options,), kw_only=True)
+    return make_dataclass("PassedOn", made, bases=(Options,), kw_only=True)
 
 
 if TYPE_CHECKING:
@@ -101,8 +101,6 @@ class BidsOptions(_FitOptions):
         "For the group: a label image, or a pattern in quotes with one for each "
         "subject. The table gets each map's mean in each region.",
     ] = field(default=None, kw_only=True)
-    # The folder is an argument here, so this is not an option.
-    out_dir: File = field(default="", init=False, repr=False)
 
     def __post_init__(self) -> None:
         levels = ("participant", "group")

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dipy_design.core._messages import logger
+from dipy_design.core._status import NO_TISSUE
 from dipy_design.io._files import write_files
 from dipy_design.io.images._regions import region_means
 from dipy_design.viz.pages._group_report import group_report
-from dipy_design.workflows._flow import logger
-from dipy_design.workflows._maps import _NO_TISSUE
 from dipy_design.workflows.bids._names import BidsNaming
 from dipy_design.workflows.cohort._naming import holds_whole_run
 from dipy_design.workflows.cohort._pairing import named_parts
@@ -97,7 +97,7 @@ def _means(subject: Subject, labels: str) -> dict[int, dict[str, float]]:
         labels,
         subject.files["mask_files"],
         maps["status"],
-        bad_flags=_NO_TISSUE.value,
+        bad_flags=NO_TISSUE,
         resample=same_space,
     )
 

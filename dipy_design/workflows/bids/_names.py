@@ -10,8 +10,9 @@ from typing import Any
 from dipy_design import __version__
 from dipy_design.io._files import write_files, writing
 from dipy_design.io._outputs import REPORT
+from dipy_design.io._save_maps import Place
 from dipy_design.viz._labels import METRICS
-from dipy_design.workflows.cohort._naming import Naming, Place
+from dipy_design.workflows.cohort._naming import Naming
 
 _DIFFUSIVITY, _SIGNAL, _NONE = "mm^2/s", "arbitrary", "1"
 #: What each map holds, by its stem, and its unit.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dipy_design.workflows._flow import logger
+from dipy_design.core._messages import logger
 
 _IMAGES = (".nii", ".nii.gz")
 #: Each input: what it is called, the entities that mark its file, and its extensions.

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
+from dipy_design.core._messages import logger
 from dipy_design.core._threads import thread_count
-from dipy_design.workflows._flow import logger
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

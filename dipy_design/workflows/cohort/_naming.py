@@ -4,16 +4,14 @@ The code knows each file by its usual name, such as ``fa.nii.gz``.
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dipy_design.io._outputs import REPORT, is_complete, read_report, staged
-
-#: From a file's usual name to the path at which to write it.
-Place = Callable[[str], Path]
+from dipy_design.io._save_maps import Place
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from dipy.workflows.multi_io import connect_output_paths
 
+from dipy_design.io._files import expand
 from dipy_design.io._outputs import REPORT, read_report
-from dipy_design.io.images._scans import expand
 from dipy_design.workflows._options import File
 from dipy_design.workflows.cohort._naming import Naming
 from dipy_design.workflows.cohort._pairing import Match, named_parts, partners

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from dipy_design.core._messages import logger
 from dipy_design.io._files import write_files
 from dipy_design.io._outputs import REPORT
-from dipy_design.workflows._flow import logger
 from dipy_design.workflows.cohort._subjects import Subject
 
 TABLE = "subjects.tsv"

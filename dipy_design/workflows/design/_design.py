@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar
 from dipy.core.gradients import GradientTable
 
 from dipy_design import design
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import S_PER_MM2, UNIT_NAMES, b_unit, parse_shapes
 from dipy_design.core._validation import positive
 from dipy_design.design._optimize import optimized
@@ -25,22 +26,17 @@ from dipy_design.signals._base import SignalModel
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import TISSUES, tissue_name
 from dipy_design.viz.pages._design_report import design_report
-from dipy_design.workflows._flow import (
-    Flow,
-    logger,
-    noting_warnings,
-    warn_all,
-    write_page,
-)
+from dipy_design.workflows._flow import Flow, noting_warnings, warn_all, write_page
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.design import _protocols as protocols
+from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE, StudyOptions
 from dipy_design.workflows.design._scores import (
     describe,
     describe_choice,
     design_figures,
 )
-from dipy_design.workflows.design._study import Simulation, StudyOptions, study_for
-from dipy_design.workflows.design._tissue import BDELTAS, DISO, F_RANGE, builtin_prior
+from dipy_design.workflows.design._study import Simulation, study_for
+from dipy_design.workflows.design._tissue import builtin_prior
 
 _B_MAX = (
     "The highest b, in s/mm², rounded down to a multiple of 50. --b_max_range chooses "

@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design import design
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._validation import whole
 from dipy_design.design._named import NAMES
@@ -16,29 +16,19 @@ from dipy_design.design._result import assessed
 from dipy_design.design._study import Study
 from dipy_design.design._subset import shortened
 from dipy_design.design.evaluation._appraisal import Appraisal
+from dipy_design.design.evaluation._evaluate import log_variance_ratio
 from dipy_design.design.evaluation._monte_carlo import check_precision
 from dipy_design.io._outputs import REPORT, staged
-from dipy_design.io.images._scans import save_map
+from dipy_design.io.images._writing import save_map
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz.pages._design_report import design_report
-from dipy_design.workflows._flow import (
-    Flow,
-    logger,
-    noting_warnings,
-    warn_all,
-    write_page,
-)
+from dipy_design.workflows._flow import Flow, noting_warnings, warn_all, write_page
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.design import _protocols as protocols
+from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE, StudyOptions
 from dipy_design.workflows.design._scores import describe, scores, study_figures
-from dipy_design.workflows.design._study import Simulation, StudyOptions, study_for
-from dipy_design.workflows.design._tissue import (
-    BDELTAS,
-    DISO,
-    F_RANGE,
-    Pilot,
-    least_biased,
-)
+from dipy_design.workflows.design._study import Simulation, study_for
+from dipy_design.workflows.design._tissue import Pilot, least_biased
 
 
 @dataclass
@@ -258,8 +248,5 @@ def _write_maps(
             stem = f"{name}_std_{k}" if k > 1 else f"{name}_std"
             save_map(folder / f"{stem}.nii.gz", std, pilot.scan)
             if k > 1 and name in first:
-                with np.errstate(
-                    all="ignore"
-                ):  # where either has no value, 0 is written
-                    log_ratio = 2 * np.log(first[name] / std)
+                log_ratio = log_variance_ratio(first[name], std)
                 save_map(folder / f"{name}_log_ratio_{k}.nii.gz", log_ratio, pilot.scan)

@@ -7,18 +7,13 @@ from typing import Annotated
 import numpy as np
 
 from dipy_design import design
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import B0_THRESHOLD, Scheme, b_unit
 from dipy_design.core._validation import positive, whole
 from dipy_design.io._outputs import REPORT, staged
 from dipy_design.viz.pages._design_report import kopt_report
-from dipy_design.workflows._flow import (
-    Flow,
-    logger,
-    noting_warnings,
-    warn_all,
-    write_page,
-)
-from dipy_design.workflows._options import Options, takes
+from dipy_design.workflows._flow import Flow, noting_warnings, warn_all, write_page
+from dipy_design.workflows._options import OUT_DIR, File, Options, takes
 from dipy_design.workflows.design import _protocols as protocols
 
 _FIGURES = ("condition_number", "variance", "variance_range")
@@ -39,6 +34,7 @@ class KoptOptions(Options):
     snr: Annotated[float, "S0 / sigma in that test."] = 12.5
     formats: Annotated[Sequence[str] | None, protocols.FORMATS_OPTION] = None
     seed: Annotated[int, "Seed."] = 0
+    out_dir: Annotated[File, OUT_DIR] = ""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,6 +8,7 @@ from typing import Any
 
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._messages import logger
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._validation import choice
 from dipy_design.design import Scanner, named_scheme
@@ -16,9 +17,6 @@ from dipy_design.design.search._shells import CONSOLE_STEP
 from dipy_design.io import read_table, write_table
 from dipy_design.io.tables._tables import FORMAT_FILES, console_notes
 from dipy_design.signals._base import SignalModel
-from dipy_design.workflows._flow import (
-    logger,
-)
 from dipy_design.workflows._options import File
 
 FORMATS_OPTION = (

@@ -1,42 +1,53 @@
-"""``dipy_fit_dki_ais``."""
+"""``dipy_fit_dki_ais``, which can stand in for ``dipy_fit_dki``."""
 
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Annotated, Any, Self
 
 from dipy_design import reconst
+from dipy_design.core._messages import logger
+from dipy_design.core._scan import Scan
 from dipy_design.core._validation import choice, positive, whole
-from dipy_design.io.images._scans import Scan
+from dipy_design.io.images._pam import PEAK_FILES
+from dipy_design.reconst._directional_ais import DIRECTIONAL_MAPS
+from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS, PAM
+from dipy_design.reconst._maps import error_maps
 from dipy_design.reconst._smoothing import AIS_METHODS
 from dipy_design.signals._dki import Dki
-from dipy_design.workflows._dipy_dki import DipyDkiOptions, equivalent
 from dipy_design.workflows._flow import warn_all
-from dipy_design.workflows._kurtosis_maps import (
-    KURTOSIS_MAPS,
-    MORE_KURTOSIS_MAPS,
-    warn_of_high_b,
-    with_review,
-)
-from dipy_design.workflows._maps import Fitted, Map, error_maps
 from dipy_design.workflows._options import takes
-from dipy_design.workflows._scan_checks import Checked
-from dipy_design.workflows.fit._flow import FitFlow
-from dipy_design.workflows.fit._options import N_REWEIGHTS, maps_help
+from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
+from dipy_design.workflows.fit._options import (
+    N_REWEIGHTS,
+    REPAIR_DARK,
+    FitOptions,
+    maps_help,
+)
 
 _DIRECTIONAL = "on the directional fit, which weights by the measured signal"
-_DIRECTIONAL_MAPS = {
-    "adc": Map("adc", lambda fit: fit.adc),
-    "akc": Map("akc", lambda fit: fit.akc),
-    **{name: KURTOSIS_MAPS[name] for name in ("md", "mk", "s0")},
+#: DIPY's methods that UAIS equals, with the number of its reweightings.
+_REWEIGHTS = {
+    **dict.fromkeys(("WLS", "WLLS", "UWLLS"), 1),
+    **dict.fromkeys(("OLS", "OLLS", "ULLS", "LS", "LLS"), 0),
+}
+#: Its other methods, with the nearest of ours.
+_NEAREST = {
+    **dict.fromkeys(("CWLS", "CLS"), "CAIS, which bounds K and not the convexity"),
+    **dict.fromkeys(
+        ("NLS", "NLLS"),
+        "UAIS, or dipy_fit_dki_fwe --no_water --fit_method NLS, which is constrained",
+    ),
+    **dict.fromkeys(
+        ("RESTORE", "RT", "IRLS", "RWLS", "RNLLS"), "UAIS with --outliers voxels"
+    ),
 }
 
 
 @dataclass(kw_only=True)
-class DkiAisOptions(DipyDkiOptions):
-    on_request = (*MORE_KURTOSIS_MAPS, *error_maps(Dki.metrics))
-    metric_names = (*KURTOSIS_MAPS | _DIRECTIONAL_MAPS, "pam", *on_request)
+class DkiAisOptions(FitOptions):
+    maps = KURTOSIS_MAPS | DIRECTIONAL_MAPS | {"pam": PAM} | error_maps(Dki.metrics)
 
     fit_method: Annotated[
         str,
@@ -55,25 +66,57 @@ class DkiAisOptions(DipyDkiOptions):
     no_upper_bound: Annotated[
         bool, "Drop the upper bound on K, which squeezes high kurtosis as b_max rises."
     ] = False
-    save_metrics: Annotated[
-        Sequence[str] | None, maps_help(metric_names, on_request)
+    repair_dark: Annotated[bool, REPAIR_DARK] = False
+    save_metrics: Annotated[Sequence[str] | None, maps_help(maps)] = None
+    # The rest are those of dipy_fit_dki.
+    sigma: Annotated[
+        float | None, "Has no effect: DIPY uses it only for its nonlinear methods."
     ] = None
+    extract_pam_values: Annotated[
+        bool, "Write the arrays of the PAM file as images too, and its sphere."
+    ] = False
+    npeaks: Annotated[int, "Axes of the tensor in the PAM file; it has at most 3."] = 5
+    out_dt_tensor: Annotated[str, "The file of D."] = "dti_tensors.nii.gz"
+    out_dk_tensor: Annotated[str, "The file of W."] = "dki_tensors.nii.gz"
+    out_fa: Annotated[str, "The file of the fractional anisotropy."] = "fa.nii.gz"
+    out_ga: Annotated[str, "The file of the geodesic anisotropy."] = "ga.nii.gz"
+    out_rgb: Annotated[str, "The file of the colour FA."] = "rgb.nii.gz"
+    out_md: Annotated[str, "The file of the mean diffusivity."] = "md.nii.gz"
+    out_ad: Annotated[str, "The file of the axial diffusivity."] = "ad.nii.gz"
+    out_rd: Annotated[str, "The file of the radial diffusivity."] = "rd.nii.gz"
+    out_mode: Annotated[str, "The file of the mode."] = "mode.nii.gz"
+    out_evec: Annotated[str, "The file of the eigenvectors."] = "evecs.nii.gz"
+    out_eval: Annotated[str, "The file of the eigenvalues."] = "evals.nii.gz"
+    out_mk: Annotated[str, "The file of the mean kurtosis."] = "mk.nii.gz"
+    out_ak: Annotated[str, "The file of the axial kurtosis."] = "ak.nii.gz"
+    out_rk: Annotated[str, "The file of the radial kurtosis."] = "rk.nii.gz"
+    out_pam: Annotated[str, "The PAM file, for dipy_track."] = "peaks.pam5"
+    out_peaks_dir: Annotated[str, "The file of the peaks' axes."] = PEAK_FILES[0]
+    out_peaks_values: Annotated[str, "The file of their values."] = PEAK_FILES[1]
+    out_peaks_indices: Annotated[str, "The file of their vertices."] = PEAK_FILES[2]
+    out_sphere: Annotated[str, "The file of the sphere's vertices."] = PEAK_FILES[3]
 
     @classmethod
     def of(cls, **values: Any) -> Self:
-        given = frozenset(name for name, value in values.items() if value)
-        return super().of(**values | equivalent(values.get("fit_method", ""), given))
+        return super().of(**values | _in_our_terms(values))
 
     def __post_init__(self) -> None:
-        # DIPY's help has this one word for both.
-        words = list(self.save_metrics or ())
-        if "tensor" in words:
-            words.remove("tensor")
-            self.save_metrics = [*words, "dt_tensor", "dk_tensor"]
         super().__post_init__()
         self.fit_method = choice("fit_method", self.fit_method, AIS_METHODS)
         positive("fwhm", self.fwhm)
         whole("n_reweights", self.n_reweights, int(self.fit_method != "UAIS"), 100)
+        if self.sigma is not None:
+            positive("sigma", self.sigma)
+        whole("npeaks", self.npeaks)
+        for option, usual in self.file_options().items():
+            name = PurePath(str(getattr(self, option))).name.lower()
+            endings = {".gz": (".nii.gz", ".nii"), ".pam5": (".pam5",), ".txt": ("",)}
+            allowed = endings[PurePath(usual).suffix]
+            if name[:1] in ("", ".") or not name.endswith(allowed):
+                raise ValueError(
+                    f"--{option} must be a file name like {usual}, not "
+                    f"{getattr(self, option)!r}"
+                )
 
     def unused(self) -> Iterator[str]:
         yield from super().unused()
@@ -86,6 +129,37 @@ class DkiAisOptions(DipyDkiOptions):
             yield from self.no_effect(where, "no_upper_bound")
         if self.directional:
             yield from self.no_effect(_DIRECTIONAL, "n_reweights")
+        yield from self.no_effect("on a linear fit, as in DIPY", "sigma")
+        if not ("pam" in self.chosen() or self.extract_pam_values):
+            yield from self.no_effect("unless pam is saved", "npeaks")
+        expected = self.expected_files()
+        for option, usual in self.file_options().items():
+            if usual not in expected and getattr(self, option) != usual:
+                yield from self.no_effect("on a file that is not written", option)
+
+
+def _in_our_terms(values: dict[str, Any]) -> dict[str, Any]:
+    """Our options for one of DIPY's methods; none for one of ours."""
+    name = str(values.get("fit_method")).upper()
+    if name in _NEAREST:
+        raise ValueError(
+            f"DIPY's {name} has no equivalent here; the nearest is {_NEAREST[name]}"
+        )
+    if name not in _REWEIGHTS:
+        return {}
+    ours = {"fit_method": "UAIS", "n_reweights": _REWEIGHTS[name]}
+    if values.get("directional"):
+        raise ValueError(f"{name} is DIPY's fit, which has no --directional; use UAIS")
+    if values.get("n_reweights") not in (None, ours["n_reweights"]):
+        raise ValueError(
+            f"{name} is DIPY's fit, which has no --n_reweights but "
+            f"{ours['n_reweights']}; use UAIS"
+        )
+    if not values.get("outliers"):
+        ours["outliers"] = "none"
+    flags = " ".join(f"--{option} {value}" for option, value in ours.items())
+    logger.info("DIPY's %s runs as %s", name, flags)
+    return ours
 
 
 class FitDkiAisFlow(FitFlow[DkiAisOptions]):
@@ -94,7 +168,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     command = "dipy_fit_dki_ais"
     cites = ("yan",)
     _options_class = DkiAisOptions
-    metric_names = DkiAisOptions.metric_names
+    metric_names = tuple(DkiAisOptions.maps)
     model_name = "AisDkiModel"
     pictured = ("md", "fa", "rgb", "mk", "ak", "rk")
 
@@ -138,28 +212,6 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
             warn_all(options.no_effect(_DIRECTIONAL, "n_reweights"))
             return model
 
-    def _fit(
-        self,
-        model: Any,
-        checked: Checked,
-        files: dict[str, str],
-        options: DkiAisOptions,
-    ) -> Fitted:
-        warn_of_high_b(model.gtab)
-        if hasattr(model, "directions"):
-            results = {"model": "directional", "directions": model.directions}
-            fitted = Fitted(model, _DIRECTIONAL_MAPS, results)
-        else:
-            maps = KURTOSIS_MAPS | MORE_KURTOSIS_MAPS | error_maps(model._std_metrics())
-            fitted = Fitted(
-                model, maps, {"model": "tensor"}, exports=options.peak_exports()
-            )
-        n_bounds = model.fit_method.endswith("CAIS") * (1 + model.upper_bound)
-        fitted = with_review(fitted, ("k_min", "k_max")[:n_bounds])
-        if model.fit_method.startswith("S"):
-            field = {} if checked.grad_dev is None else {"grad_dev": checked.grad_dev}
-            whole_fit = model.fit(
-                checked.data, checked.scan.mask, weights=checked.weights, **field
-            )
-            return fitted._replace(fit=whole_fit)
-        return fitted
+    def _fit_arguments(self, scan: Scan, files: dict[str, str]) -> dict[str, Any]:
+        warn_of_high_b(scan)
+        return {}

@@ -1,51 +1,35 @@
 """``dipy_fit_dki_fwe``."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-
 from dipy_design import reconst
 from dipy_design.core._rician import NOISE_MODELS
-from dipy_design.core._status import Status
+from dipy_design.core._scan import Scan
 from dipy_design.core._validation import choice, positive, whole
 from dipy_design.io._outputs import REPORT, read_report
-from dipy_design.io.images._scans import Scan, load_like
-from dipy_design.reconst.free_water._model import METHODS, SHRINKAGES
+from dipy_design.io.images._scans import load_like
+from dipy_design.reconst.free_water._fit import free_water_maps
+from dipy_design.reconst.free_water._model import METHODS, SHRINKAGES, check_f_max
 from dipy_design.signals._dki_fwe import check_diso
-from dipy_design.workflows._flow import logger
-from dipy_design.workflows._kurtosis_maps import (
-    KURTOSIS_MAPS,
-    MORE_KURTOSIS_MAPS,
-    KurtosisOptions,
-    warn_of_high_b,
-    with_review,
-)
-from dipy_design.workflows._maps import Fitted, Map
 from dipy_design.workflows._options import File, takes
-from dipy_design.workflows._scan_checks import Checked
-from dipy_design.workflows.fit._flow import FitFlow
-from dipy_design.workflows.fit._options import maps_help
-
-_STD = {f"{name}_std": name for name in ("f", "fa", "md", "mk")}
-_OTHERS = ("f", "volume_fraction", *_STD, "r_hat", "condition", "p_value")
+from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
+from dipy_design.workflows.fit._options import REPAIR_DARK, FitOptions, maps_help
 
 
 @dataclass(kw_only=True)
-class DkiFweOptions(KurtosisOptions):
-    on_request = (*MORE_KURTOSIS_MAPS, "sigma")
-    metric_names = (*KURTOSIS_MAPS, *_OTHERS, *on_request)
+class DkiFweOptions(FitOptions):
+    maps = free_water_maps(water=True, sampled=True, te=1)
 
     fit_method: Annotated[
         str, "BSP (shrinkage prior, by MCMC), MAP (its fast mode), ML or NLS."
     ] = "BSP"
     sigma: Annotated[
         float | File | None,
-        "The noise level, as a number or an image. By default it is estimated from the "
-        "residuals of a fit.",
+        "The noise level, as a number or an image. By default it is the smooth map "
+        "that the checks measure.",
     ] = None
     noise: Annotated[
         str, "rician, or gaussian for real-valued or bias-corrected data."
@@ -54,7 +38,7 @@ class DkiFweOptions(KurtosisOptions):
     no_water: Annotated[bool, "Fit plain DKI with the same estimator."] = False
     shrinkage: Annotated[
         str,
-        "The prior of MAP and BSP: adaptive, which leaves room for lesions, or "
+        "The prior of MAP and BSP: adaptive, which widens for lesions, or "
         "gaussian, the paper's.",
     ] = "adaptive"
     labels: Annotated[
@@ -75,9 +59,8 @@ class DkiFweOptions(KurtosisOptions):
         1250.0
     )
     seed: Annotated[int, "Seed of BSP."] = 0
-    save_metrics: Annotated[
-        Sequence[str] | None, maps_help(metric_names, on_request)
-    ] = None
+    repair_dark: Annotated[bool, REPAIR_DARK] = False
+    save_metrics: Annotated[Sequence[str] | None, maps_help(maps)] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,8 +70,7 @@ class DkiFweOptions(KurtosisOptions):
         check_diso(self.diso)
         whole("n_burn", self.n_burn)
         whole("n_samples", self.n_samples, 4)
-        if positive("f_max", self.f_max) > 1:
-            raise ValueError(f"f_max is a fraction, at most 1, not {self.f_max:g}")
+        check_f_max(self.f_max)
         for name in ("t2_tissue", "t2_water"):
             if positive(name, getattr(self, name)) < 5:
                 raise ValueError(f"{name} is in ms, not {getattr(self, name):g}")
@@ -112,7 +94,7 @@ class DkiFweOptions(KurtosisOptions):
             yield from self.no_effect("with --no_water", "diso", "f_max")
         if self.te is None:
             yield from self.no_effect("without --te", "t2_tissue", "t2_water")
-        elif not self.wanted.has("volume_fraction"):
+        elif "volume_fraction" not in self.chosen():
             yield from self.no_effect("unless volume_fraction is saved", "te")
 
     def inputs(self) -> dict[str, File | None]:
@@ -133,7 +115,7 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
     command = "dipy_fit_dki_fwe"
     cites = ("collier",)
     _options_class = DkiFweOptions
-    metric_names = DkiFweOptions.metric_names
+    metric_names = tuple(DkiFweOptions.maps)
     model_name = "DkiFweModel"
     pictured = ("f", "md", "fa", "mk", "f_std", "p_value")
 
@@ -164,82 +146,17 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
             n_burn=options.n_burn,
             n_samples=options.n_samples,
             rng=options.seed,
+            f_max=options.f_max,
             num_threads=options.num_threads,
         )
 
-    def _fit(
-        self,
-        model: Any,
-        checked: Checked,
-        files: dict[str, str],
-        options: DkiFweOptions,
-    ) -> Fitted:
-        scan, data, weights = checked.scan, checked.data, checked.weights
-        warn_of_high_b(scan.gtab)
+    def _fit_arguments(self, scan: Scan, files: dict[str, str]) -> dict[str, Any]:
+        warn_of_high_b(scan)
         labels = load_like(files["labels"], scan) if "labels" in files else None
-        prior = (
-            _read_priors(files["prior"], labels is not None)
-            if "prior" in files
-            else None
-        )
-        maps, wanted = _maps(model, options), options.wanted
-        wanted.check([*maps, *(["p_value"] if model.free_water else [])])
-        fit = model.fit(
-            data,
-            scan.mask,
-            weights=weights,
-            labels=labels,
-            prior=prior,
-            grad_dev=checked.grad_dev,
-        )
-        fit.status[fit.f > options.f_max] |= Status.MOSTLY_WATER.value
-        results = {
-            "sigma": float(np.median(fit.sigma[scan.mask])),
-            "priors": {label: prior.to_dict() for label, prior in fit.priors.items()},
-        }
-        if options.sigma is None:
-            logger.info("Estimated sigma: %.4g", results["sigma"])
-        if fit.acceptance is not None:
-            results["acceptance"] = float(np.median(fit.acceptance[scan.mask]))
-        images = {}
-        if model.free_water and wanted.has("p_value"):
-            images["p_value"] = model.p_value(data, scan.mask, weights=weights)
-        return with_review(Fitted(model, maps, results, fit, images))
-
-
-def _maps(model: Any, options: DkiFweOptions) -> dict[str, Map]:
-    def of_tissue(values: Callable[[Any], np.ndarray]) -> Callable[[Any], np.ndarray]:
-        return lambda fit: (values(fit).T * (fit.f <= options.f_max)).T
-
-    def std(name: str) -> Callable[[Any], np.ndarray]:
-        return lambda fit: fit.std[name]
-
-    maps = {
-        name: Map(one.stem, of_tissue(one.values))
-        for name, one in (KURTOSIS_MAPS | MORE_KURTOSIS_MAPS).items()
-    }
-    maps["s0"] = KURTOSIS_MAPS["s0"]
-    maps["sigma"] = Map("sigma", attrgetter("sigma"))
-    maps["condition"] = Map("condition", lambda fit: fit.condition_number())
-    if model.fit_method == "BSP":
-        maps["r_hat"] = Map("r_hat", attrgetter("r_hat"))
-        maps |= {
-            stem: Map(stem, of_tissue(std(name)))
-            for stem, name in _STD.items()
-            if name != "f"
-        }
-    if model.free_water:
-        maps["f"] = Map("f", attrgetter("f"))
-        if model.fit_method == "BSP":
-            maps["f_std"] = Map("f_std", std("f"))
-        if options.te is not None:
-            times = {
-                name: getattr(options, name) for name in ("te", "t2_tissue", "t2_water")
-            }
-            maps["volume_fraction"] = Map(
-                "volume_fraction", lambda fit: fit.volume_fraction(**times)
-            )
-    return maps
+        if "prior" not in files:
+            return {"labels": labels}
+        prior = _read_priors(files["prior"], labels is not None)
+        return {"labels": labels, "prior": prior}
 
 
 def _is_number(value: Any) -> bool:

@@ -1,54 +1,31 @@
-"""What the fit commands share: their subjects, and each one's check, fit and files."""
+"""One subject of a fit command: the library's four calls, and the page."""
 
-import copy
-import os
-import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from importlib import import_module
-from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from dipy_design import reconst
-from dipy_design.core._status import count_flags
-from dipy_design.core._threads import serial_blas
-from dipy_design.core._validation import choice
-from dipy_design.io._files import naming
-from dipy_design.io._outputs import REPORT, write_report
-from dipy_design.io.images._grad_dev import load_grad_dev
-from dipy_design.io.images._nifti import other_half
-from dipy_design.io.images._scans import Scan, load_series, unnamed_files
-from dipy_design.reconst._nonlinearity import as_grad_dev
-from dipy_design.workflows._fit_page import FitPage
-from dipy_design.workflows._flow import Flow, logger, noting_warnings
-from dipy_design.workflows._maps import Fitted, compute_maps, medians, write_maps
-from dipy_design.workflows._mending import mend
-from dipy_design.workflows._scan_checks import Checked, examine
-from dipy_design.workflows.cohort import _rerun as rerun
-from dipy_design.workflows.cohort._cluster import on_cluster
-from dipy_design.workflows.cohort._naming import Place, holds_whole_run, staged_as
-from dipy_design.workflows.cohort._subjects import (
-    STRATEGIES,
-    Subject,
-    cohort_folder,
-    find_subjects,
-    is_pattern,
-    placed,
-    warn_of_other_subjects,
-)
-from dipy_design.workflows.cohort._table import write_table
-from dipy_design.workflows.fit._options import FitOptions, Series
+from dipy_design import io, preprocess
+from dipy_design.core._messages import counted, logger
+from dipy_design.core._scan import Scan
+from dipy_design.io._save_maps import Place
+from dipy_design.io.images._nifti import Nifti
+from dipy_design.io.images._read_ahead import ReadAhead
+from dipy_design.reconst._maps import maps_of
+from dipy_design.viz.figures._maps import plot_maps
+from dipy_design.viz.pages._fit_report import fit_report
+from dipy_design.workflows._flow import write_page
+from dipy_design.workflows.cohort._subjects import warn_of_other_subjects
+from dipy_design.workflows.fit._options import FitOptions
+from dipy_design.workflows.fit._subjects import SubjectsFlow
 
-#: Warnings are caught process-wide, so a process fits one subject at a time.
-_ONE_AT_A_TIME = threading.Lock()
 _Options = TypeVar("_Options", bound=FitOptions)
+#: In s/mm²; a shell may exceed it by its jitter.
+_HIGHEST_B = 3000
 
 
-class FitFlow(Flow, Generic[_Options]):
+class FitFlow(SubjectsFlow[_Options]):
     """A flow that checks and fits each subject, and writes its maps."""
 
     #: The class of its options.
@@ -59,157 +36,16 @@ class FitFlow(Flow, Generic[_Options]):
     model_name: ClassVar[str]
     #: Whether the model needs the high b of kurtosis.
     kurtosis: ClassVar[bool] = True
-    flags = {
-        "--out_strat": {
-            "dest": "output_strategy",
-            "choices": STRATEGIES,
-            "help": "As in DIPY: absolute (the default) writes into out_dir, append "
-            "into IMAGE_FOLDER/out_dir, and prepend into out_dir/IMAGE_FOLDER.",
-        },
-        "--mix_names": {
-            "action": "store_true",
-            "help": "Begin each file's name with the names of the inputs.",
-        },
-    }
+    #: The image, if the command line has begun to read it.
+    _read_ahead: ReadAhead | None = None
 
     def _model(self, scan: Scan, files: dict[str, str], options: _Options) -> Any:
         """The model, which refuses a table that does not determine it."""
         raise NotImplementedError
 
-    def _fit(
-        self, model: Any, checked: Checked, files: dict[str, str], options: _Options
-    ) -> Fitted:
-        raise NotImplementedError
-
-    def _import_ahead(self, options: _Options) -> None:
-        """Import what the run will need, while there is nothing else to do."""
-        for name in (self.model_name, "check_scan"):
-            getattr(reconst, name)
-        with serial_blas():  # whose first call looks through every loaded library
-            pass
-        if not options.no_report:
-            for name in ("figure", "backends.backend_agg"):
-                import_module(f"matplotlib.{name}")
-
-    def _run_subjects(self, options: _Options) -> list[Path]:
-        """Fit every subject; return their folders, or raise if any failed."""
-        inputs = {
-            name: path for name, path in options.inputs().items() if path is not None
-        }
-        out_dir, many = options.out_dir or ".", is_pattern(options.input_files)
-        strategy = choice("output_strategy", self._output_strategy, STRATEGIES)
-        subjects = placed(
-            find_subjects(inputs, out_dir),
-            out_dir,
-            strategy,
-            self._mix_names,
-            options.chosen_names(),
-        )
-        errors = list(self._fit_all(subjects, options, many))
-        failures = sum(error is not None for _, error in errors)
-        folder = cohort_folder(options.input_files, out_dir, strategy)
-        # A run that yields nothing leaves nothing.
-        wanted = many and (failures < len(subjects) or folder.is_dir())
-        if wanted and (table := write_table(folder, errors)):
-            logger.info("Each subject's quality figures are in %s", table)
-        if failures:
-            raise ValueError(f"{failures} of {len(subjects)} subjects failed")
-        return [subject.out_dir for subject in subjects]
-
-    def _fit_all(
-        self, subjects: Sequence[Subject], options: _Options, many: bool
-    ) -> Iterator[tuple[Subject, Exception | None]]:
-        """Each subject as it ends, with any error; unless `many`, that is raised."""
-        for note in options.unused():
-            logger.warning("%s", note)
-        work = partial(self._run_subject, options, many)
-        if options.scheduler:  # workers have a working folder of their own
-            outcomes = on_cluster(options.scheduler, work, [*map(_portable, subjects)])
-        else:
-            outcomes = _serially(work, subjects)
-        for subject, outcome in outcomes:
-            if isinstance(outcome, Exception):
-                if not many:
-                    raise outcome
-                logger.error("%s failed: %s", subject.label, outcome)
-                yield subject, outcome
-                continue
-            report = subject.report()
-            if outcome and options.scheduler:
-                for note in report["warnings"]:
-                    logger.warning("%s: %s", subject.label, note)
-            count = self._record_subject(subject, report, options)
-            if outcome:
-                logger.info("Wrote %d files to %s", count, subject.label)
-            else:
-                logger.info("Skipped %s, which is complete", subject.label)
-            yield subject, None
-
-    def _record_subject(
-        self, subject: Subject, report: dict[str, Any], options: _Options
-    ) -> int:
-        """Record the files under our keys and under DIPY's; count them."""
-        chosen = report.get("chosen_names", {})
-        own = {subject.out_dir / name for name in chosen.values()}
-        files = {
-            name.removeprefix(subject.naming.prefix): subject.out_dir / name
-            for name in (*report["files"], subject.report_file.name)
-            if subject.out_dir / name not in own
-        }
-        files |= {usual: subject.out_dir / name for usual, name in chosen.items()}
-        self._record(files)
-        for option, usual in options.file_options().items():
-            if usual in files:
-                self.last_generated_outputs[option] = str(files[usual])
-        return len(files)
-
-    def _run_subject(
-        self, options: _Options, many: bool, subject: Subject, cores: int | None = None
-    ) -> bool:
-        """Fit one subject, by default on a worker's `cores`; False if done before."""
-        if cores and options.num_threads is None:
-            options = copy.copy(options)
-            options.num_threads = cores
-        if subject.fault:
-            raise FileNotFoundError(subject.fault)
-        files, names, force = subject.files, subject.naming, self._force_overwrite
-        recorded = options.as_json() | {
-            name: _anchored(path) for name, path in files.items()
-        }
-        for option, usual in options.file_options().items():
-            if recorded[option] == usual:
-                del recorded[option]
-        read = _all_files(files, options.all_series(files))
-        sums = rerun.checksums(read)
-        if many and not force and subject.report_file.exists():
-            defaults = options.defaults()
-            now = {name: defaults[name] for name in options.file_options()} | recorded
-            rerun.check_same_run(
-                subject.report_file, self.command, now, defaults, read, sums
-            )
-            if holds_whole_run(subject.out_dir, names):
-                return False
-            force = True
-        with (
-            _ONE_AT_A_TIME,
-            noting_warnings(f"{subject.label}: " if many else "") as notes,
-            staged_as(
-                subject.out_dir,
-                names,
-                options.expected_files(),
-                force=force,
-                inputs=files.values(),
-            ) as place,
-        ):
-            notes += options.unused()
-            results = self._fit_into(place, files, options, recorded, notes)
-            results |= {"inputs": rerun.end_checksums(files), "checksums": sums}
-            if written := [usual for usual in names.chosen if place(usual).exists()]:
-                results["chosen_names"] = {usual: names(usual) for usual in written}
-            content = self._content(recorded, notes, results)
-            names.add_sidecars(place, content)
-            write_report(place(REPORT).parent, content, names(REPORT))
-        return True
+    def _fit_arguments(self, scan: Scan, files: dict[str, str]) -> dict[str, Any]:
+        """What ``model.fit`` takes beside the scan."""
+        return {}
 
     def _fit_into(
         self,
@@ -219,107 +55,84 @@ class FitFlow(Flow, Generic[_Options]):
         recorded: dict[str, Any],
         notes: list[str],
     ) -> dict[str, Any]:
-        """Write all but report.json; return the figures for that."""
-        threads = options.num_threads
-        scan = load_series(
-            options.all_series(files),
+        (dwi, bval, bvec, bdeltas), *more = options.all_series(files)
+        scan = io.load_scan(
+            self._read_ahead or dwi,
+            bval,
+            bvec,
             files.get("mask_files"),
-            b_max=options.b_max,
-            exclude=options.excluded(),
-            keep_b=options.keep_b,
-            highest_b0=options.highest_b0,
-            masked=not options.repairs_dark,  # unringing needs whole slices
-            meanwhile=partial(self._import_ahead, options),
+            bdeltas=bdeltas,
+            series=more,
+            masked=not getattr(options, "repair_dark", False),
+            **options.arguments("keep_b", "b0_threshold"),
         )
+        # The volumes are chosen first, so that a table is refused before the checks.
+        scan = preprocess.select_volumes(scan, **options.arguments("b_max", "exclude"))
         model = self._model(scan, files, options)
+        arguments = self._fit_arguments(scan, files)
+        times = options.arguments("te", "t2_tissue", "t2_water")
+        maps = options.chosen(maps_of(model, **times))
         warn_of_other_subjects(files)
-        grad_dev = None
-        if "grad_dev" in files:
-            field = load_grad_dev(files["grad_dev"], scan)
-            with naming(files["grad_dev"]):
-                grad_dev = as_grad_dev(field, scan.mask)
         started = time.perf_counter()
-        checked = examine(
+        scan = preprocess.prepare(
             scan,
-            options,
-            model._check,
+            grad_dev=files.get("grad_dev"),
+            eddy_outliers=files.get("eddy_outliers"),
             kurtosis=self.kurtosis,
-            eddy_file=files.get("eddy_outliers"),
-            num_threads=threads,
+            **options.for_prepare(),
         )
-        examined = time.perf_counter()
-        checked = mend(
-            checked._replace(grad_dev=grad_dev),
-            model,
-            outliers=options.outliers,
-            repair_dark=options.repairs_dark,
-            num_threads=threads,
+        prepared = time.perf_counter()
+        fit = model.fit(scan, **arguments)
+        figures = io.save_maps(
+            fit,
+            scan,
+            place,
+            save_metrics=list(maps),
+            **options.arguments("npeaks", "extract_pam_values"),
+            **times,
         )
-        with warnings.catch_warnings():  # the review knows the scan's slices and flags
-            warnings.filterwarnings("ignore", ".* are dark")
-            fitted = self._fit(model, checked, files, options)
-        run = {"title": self.command, "options": recorded, "cites": self.cites}
-        page = None
+        seconds = time.perf_counter() - prepared
+        _log_summary(figures["voxels"], seconds)
         if not options.no_report:
-            page = FitPage(checked, self.pictured, notes=notes, **run)
-        computed = compute_maps(
-            fitted, checked, options.wanted, threads, page.draw_scan if page else None
-        )
-        images, results = computed.images, computed.results
-        seconds, count = time.perf_counter() - examined, int(np.sum(scan.mask))
-        flags = count_flags(images["status"])
-        if flags["failed"] == count:
-            raise ValueError(
-                f"{files['input_files']}: no voxel in the mask could be fitted"
-            )
-        flagged = "".join(f", {n} {name}" for name, n in flags.items() if n)
-        logger.info("Fitted %d voxels in %.1f s%s", count, seconds, flagged)
-        drawing = partial(page.write, place, images, results) if page else None
-        write_maps(place, computed, scan, threads, drawing)
-        return {
-            "n_volumes": len(scan.gtab.bvals),
-            "voxels": {"in_mask": count, **flags},
-            "medians": medians(images, scan.mask),
-            "quality": checked.figures(),
-            **results,
-            "check_seconds": round(examined - started, 3),
+            run = {"title": self.command, "options": recorded, "cites": self.cites}
+            shown = [stem for stem in self.pictured if stem in maps]
+            _write_page(place, fit, scan, shown, figures, notes=notes, **run)
+        return figures | {
+            "check_seconds": round(prepared - started, 3),
             "fit_seconds": round(seconds, 3),
         }
 
 
-def _serially(
-    work: Callable[[Subject], bool], subjects: Sequence[Subject]
-) -> Iterator[tuple[Subject, bool | Exception]]:
-    for subject in subjects:
-        try:
-            outcome: bool | Exception = work(subject)
-        except Exception as error:
-            outcome = error
-        yield subject, outcome
+def warn_of_high_b(scan: Scan) -> None:
+    if (b_max := scan.gtab.bvals.max()) > 1.03 * _HIGHEST_B:
+        warnings.warn(
+            f"the table reaches b = {b_max:.0f} s/mm², and in living tissue DKI is "
+            f"biased above {_HIGHEST_B}; all volumes are used, unless --b_max is set",
+            stacklevel=2,
+        )
 
 
-def _portable(subject: Subject) -> Subject:
-    """The subject, with paths that do not depend on the working folder."""
-    files = {name: _anchored(path) for name, path in subject.files.items()}
-    return subject._replace(files=files, out_dir=subject.out_dir.absolute())
+def _log_summary(voxels: dict[str, int], seconds: float) -> None:
+    flagged = ", ".join(
+        f"{counted(count, 'voxel')} as {flag.upper()}"
+        for flag, count in voxels.items()
+        if count and flag != "in_mask"
+    )
+    summary = f"Fitted {counted(voxels['in_mask'], 'voxel')} in {seconds:.1f} s"
+    logger.info("%s", summary + (flagged and f"; flagged {flagged}"))
 
 
-def _anchored(path: Any) -> str:
-    """An absolute path; a word such as - or LTE stays as it is."""
-    text = os.fspath(path)
-    return os.path.abspath(text) if os.path.exists(text) else text
+def _write_page(
+    place: Place, fit: Any, scan: Scan, shown: list[str], figures: Any, **run: Any
+) -> None:
+    """maps.png, of the maps that have been written, and report.html."""
 
+    def read(stem: str) -> np.ndarray:
+        image = np.array(Nifti.open(place(f"{stem}.nii.gz")).read())
+        return image if image.shape[3] > 1 else image[..., 0]
 
-def _all_files(files: dict[str, str], series: list[Series]) -> dict[str, str]:
-    """Every file that a subject's fit reads, with those that no option names."""
-    found = {
-        name: os.path.join(path, REPORT) if os.path.isdir(path) else path
-        for name, path in files.items()
-    }
-    for k, one in enumerate(series, 1):
-        for kind, file in unnamed_files(*one).items():
-            found[f"{kind} file" + (f" of series {k}" if k > 1 else "")] = str(file)
-    for name, path in files.items():
-        if (pair := other_half(path)) is not None:
-            found[f"other half of {name}"] = str(pair)
-    return found
+    maps = {stem: read(stem) for stem in shown or ["status"]}
+    figure = plot_maps(maps, scan.mask, affine=scan.affine)
+    figure.savefig(place("maps.png"), pil_kwargs={"compress_level": 3})
+    text = fit_report(fit, scan, place("maps.png").read_bytes(), figures, **run)
+    write_page(place("report.html").parent, text, place("report.html").name)

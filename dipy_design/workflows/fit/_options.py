@@ -1,40 +1,90 @@
-"""The options that every fit command takes."""
+"""The options that every fit command takes, and those of them that a pilot takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from dipy_design.core._scheme import S_PER_MM2, b_unit
 from dipy_design.core._threads import thread_count
 from dipy_design.core._validation import choice, positive
 from dipy_design.io._outputs import REPORT
-from dipy_design.workflows._maps import Wanted
-from dipy_design.workflows._options import File
-from dipy_design.workflows._scan_checks import ScanOptions
+from dipy_design.io._save_maps import file_names
+from dipy_design.preprocess._prepare import OUTLIERS
+from dipy_design.preprocess._steps import highest_b, volume_numbers
+from dipy_design.reconst._maps import Map, chosen_maps, map_names
+from dipy_design.workflows._options import KEEP_B, OUT_DIR, File, Options
 
 #: The four files of a series: the image, the b-values, the vectors and the shapes.
 Series = tuple[str, str, str, str | None]
 N_REWEIGHTS = "Weighted fits after the unweighted one."
+REPAIR_DARK = (
+    "Scale the b=0 samples where ringing makes MK far too low, and fit those; "
+    "b0_factors.nii.gz shows where."
+)
 
 
-def maps_help(names: Sequence[str], on_request: Sequence[str]) -> str:
+def maps_help(maps: Mapping[str, Map]) -> str:
     """The help of `save_metrics`."""
-    defaults = " ".join(name for name in names if name not in on_request)
-    return (
-        f"Maps to write. By default, or for the word default: {defaults}. On request: "
-        f"{' '.join(on_request)}."
+    usual, others = (
+        " ".join(name for name, one in maps.items() if one.default == default)
+        for default in (True, False)
     )
+    return (
+        f"Maps to write. By default, or for the word default: {usual}. On request: "
+        f"{others}."
+    )
+
+
+@dataclass(kw_only=True)
+class ScanOptions(Options):
+    """How a scan is read and prepared, and where the results go."""
+
+    outliers: Annotated[
+        str,
+        "slices leaves out each slice of a volume that has dropped out; voxels also "
+        "each sample that the rest of its voxel contradicts; none keeps all.",
+    ] = "slices"
+    eddy_outliers: Annotated[
+        File | None, "FSL eddy's .eddy_outlier_map, whose slices are left out too."
+    ] = None
+    exclude: Annotated[
+        Sequence[int | str] | None,
+        "Volumes to leave out, counting from 0, such as 3 10-12.",
+    ] = None
+    level: Annotated[bool, "Remove signal drift and steps, by the b=0 volumes."] = False
+    keep_b: Annotated[bool, KEEP_B] = False
+    b0_threshold: Annotated[
+        float,
+        "Up to this b, a volume without a unit vector is a b=0. Any other is fitted "
+        "with its own b, as in DIPY.",
+    ] = 50.0
+    no_checks: Annotated[bool, "Fit a scan that the checks refuse, with a warning."] = (
+        False
+    )
+    out_dir: Annotated[File, OUT_DIR] = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.outliers = choice("outliers", self.outliers or "none", OUTLIERS)
+        volume_numbers(self.exclude)
+        if self.b0_threshold != 0:
+            positive("b0_threshold", self.b0_threshold)
+
+    def arguments(self, *names: str) -> dict[str, Any]:
+        """Those of `names` that this command has, for a function that takes them."""
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+    def for_prepare(self) -> dict[str, Any]:
+        """The arguments of ``prepare``, but for files and the choice of volumes."""
+        names = "no_checks", "level", "outliers", "repair_dark", "num_threads"
+        return self.arguments(*names)
 
 
 @dataclass
 class FitOptions(ScanOptions):
     """What every fit command takes."""
 
-    #: The names that `save_metrics` takes, and those that are not among the defaults.
-    metric_names: ClassVar[tuple[str, ...]]
-    on_request: ClassVar[tuple[str, ...]] = ()
-    #: Where a map's file has another stem than its name, that stem; it is taken too.
-    stems: ClassVar[dict[str, str]] = {}
+    #: Every map that its fits can have.
+    maps: ClassVar[dict[str, Map]]
 
     input_files: Annotated[
         File,
@@ -72,38 +122,17 @@ class FitOptions(ScanOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         thread_count(self.num_threads)
-        if (
-            self.b_max is not None
-            and b_unit(positive("b_max", self.b_max)) != S_PER_MM2
-        ):
-            raise ValueError(
-                f"b_max is in s/mm², whatever the table's unit, not {self.b_max:g}"
-            )
-        by_stem = {stem: name for name, stem in self.stems.items()}
+        highest_b(self.b_max)
         self.save_metrics = [
-            by_stem.get(str(name).lower())
-            or choice("map", name, (*self.metric_names, "default"))
-            for name in self.save_metrics or ()
+            choice("map", name, (*self.maps, "default"))
+            for name in map_names(self.save_metrics, self.maps)
         ]
 
-    @property
-    def wanted(self) -> Wanted:
-        """The maps that were asked for."""
-        words = self.save_metrics or ["default"]
-        defaults = self.default_maps or [
-            name for name in self.metric_names if name not in self.on_request
-        ]
-        asked = [word for word in words if word != "default"]
-        return Wanted(asked, defaults if "default" in words else [])
-
-    @property
-    def repairs_dark(self) -> bool:
-        return False
-
-    @property
-    def highest_b0(self) -> float:
-        """Up to this b, in s/mm², a volume without a unit vector is a b=0."""
-        return 0
+    def chosen(self, maps: Mapping[str, Map] | None = None) -> dict[str, Map]:
+        """The maps to write: of a model's, or else of all that the command knows."""
+        return chosen_maps(
+            self.save_metrics or (), maps or self.maps, self.default_maps
+        )
 
     @classmethod
     def file_options(cls) -> dict[str, str]:
@@ -125,10 +154,9 @@ class FitOptions(ScanOptions):
 
     def expected_files(self) -> list[str]:
         """The usual names of the files that the options ask for."""
-        names = dict.fromkeys(name for names in self.wanted for name in names)
-        maps = (f"{self.stems.get(name, name)}.nii.gz" for name in names)
         pages = () if self.no_report else ("report.html", "maps.png")
-        return [REPORT, *pages, "status.nii.gz", *maps]
+        peaks = getattr(self, "extract_pam_values", False)
+        return [REPORT, *pages, *file_names(self.chosen(), peaks)]
 
     def inputs(self) -> dict[str, File | None]:
         """The options that name files, the image first."""

@@ -1,20 +1,17 @@
 """``dipy_fit_qti_iwlls``."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any
 
 from dipy_design import reconst
+from dipy_design.core._scan import Scan
 from dipy_design.core._validation import choice, whole
-from dipy_design.io.images._scans import Scan
 from dipy_design.reconst._iwlls_qti import METHODS
-from dipy_design.signals._qti import CONSTRAINTS, Qti
-from dipy_design.workflows._maps import Fitted, Map, error_maps
+from dipy_design.reconst._qti_fit import QTI_MAPS, metric_of
+from dipy_design.signals._qti import CONSTRAINTS
 from dipy_design.workflows._options import File, in_groups, takes
-from dipy_design.workflows._scan_checks import Checked
 from dipy_design.workflows.fit._flow import FitFlow
 from dipy_design.workflows.fit._options import (
     N_REWEIGHTS,
@@ -23,27 +20,12 @@ from dipy_design.workflows.fit._options import (
     maps_help,
 )
 
-#: Each map, and the metric that the table must determine for it.
-_NEEDS = {
-    **{name: name for name in ("md", "fa", "ufa", "mk", "mk_i", "mk_a", "op")},
-    "k_mu": "mk_a",
-    "c_md": "mk_i",
-}
-_MAPS = {
-    **{name: Map(name, attrgetter(name)) for name in _NEEDS},
-    "s0": Map("s0", attrgetter("S0_hat")),
-    "params": Map("qti_params", attrgetter("params")),
-}
-_NEEDS |= {f"{name}_std": name for name in Qti.metrics}
-_MAPS |= error_maps(Qti.metrics)
 _FIELDS = ("DWI", "BVAL", "BVEC", "SHAPE")
 
 
 @dataclass(kw_only=True)
 class QtiOptions(FitOptions):
-    metric_names = tuple(_MAPS)
-    stems = {"params": "qti_params"}
-    on_request = tuple(error_maps(Qti.metrics))
+    maps = QTI_MAPS
 
     bdeltas: Annotated[
         File | None,
@@ -67,9 +49,7 @@ class QtiOptions(FitOptions):
     ] = None
     min_mk_i: Annotated[float | None, "A lower bound on MKi."] = None
     limit_ufa: Annotated[bool, "Keep µFA at or below 1."] = False
-    save_metrics: Annotated[
-        Sequence[str] | None, maps_help(metric_names, on_request)
-    ] = None
+    save_metrics: Annotated[Sequence[str] | None, maps_help(maps)] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,7 +81,7 @@ class FitQtiIwllsFlow(FitFlow[QtiOptions]):
     command = "dipy_fit_qti_iwlls"
     cites = ("morez",)
     _options_class = QtiOptions
-    metric_names = QtiOptions.metric_names
+    metric_names = tuple(QtiOptions.maps)
     model_name = "IwllsQtiModel"
     pictured = ("md", "fa", "ufa", "mk_i", "mk_a", "op")
 
@@ -116,40 +96,13 @@ class FitQtiIwllsFlow(FitFlow[QtiOptions]):
         return self._run_subjects(options)
 
     def _model(self, scan: Scan, files: dict[str, str], options: QtiOptions) -> Any:
-        settings: dict[str, Any] = {}
-        asked, defaults = options.wanted
-        if not defaults:
-            settings["metrics"] = [_NEEDS.get(name, "md") for name in asked]
-        try:
-            return reconst.IwllsQtiModel(
-                scan.gtab,
-                options.fit_method,
-                n_reweights=options.n_reweights,
-                constraints=options.constraints or (),
-                min_mk_i=options.min_mk_i,
-                limit_ufa=options.limit_ufa,
-                num_threads=options.num_threads,
-                **settings,
-            )
-        except ValueError as error:
-            if scan.gtab.btens is not None or "one b-tensor shape" not in str(error):
-                raise
-            raise ValueError(f"{error}, and give the shapes with --bdeltas") from None
-
-    def _fit(
-        self, model: Any, checked: Checked, files: dict[str, str], options: QtiOptions
-    ) -> Fitted:
-        maps = {
-            name: map
-            for name, map in _MAPS.items()
-            if _NEEDS.get(name, "md") in model.determined
-        }
-        if model.rank < 28 and options.wanted.has("params"):
-            warnings.warn(
-                f"the table has rank {model.rank} of 28: it determines "
-                f"{', '.join(model.determined)}, but not every element of C in "
-                "qti_params",
-                stacklevel=1,
-            )
-        results = {"rank": model.rank, "determined": model.determined}
-        return Fitted(model, maps, results)
+        settings = options.arguments("n_reweights", "min_mk_i", "limit_ufa")
+        if options.save_metrics and "default" not in options.save_metrics:
+            settings["metrics"] = [metric_of(name) for name in options.save_metrics]
+        return reconst.IwllsQtiModel(
+            scan.gtab,
+            options.fit_method,
+            constraints=options.constraints or (),
+            num_threads=options.num_threads,
+            **settings,
+        )

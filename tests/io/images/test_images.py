@@ -2,7 +2,7 @@ import gzip
 import logging
 import os
 import tracemalloc
-from contextlib import nullcontext
+from itertools import product
 
 import nibabel as nib
 import numpy as np
@@ -10,16 +10,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core._masked import Masked
-from dipy_design.core._voxels import Voxels
-from dipy_design.io.images import _nifti, _read_ahead
-from dipy_design.io.images import _scans as _images
-from dipy_design.io.images._scans import (
-    expand,
-    load_like,
-    load_scan,
-    load_series,
-    save_map,
-)
+from dipy_design.core._scan import ScanVoxels
+from dipy_design.io import load_scan
+from dipy_design.io._files import expand
+from dipy_design.io.images import _nifti, _scans
+from dipy_design.io.images._scans import load_like
+from dipy_design.io.images._writing import save_map
+from dipy_design.preprocess import select_volumes
 from tests.io.common import AFFINE, GRID, B, refused, write_fsl, write_image
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -41,6 +38,12 @@ def dwi(tmp_path):
 @pytest.fixture
 def scan(dwi, table):
     return load_scan(dwi, *table, None)
+
+
+def is_mapped(array):
+    return isinstance(array, np.memmap) or (
+        hasattr(array, "base") and is_mapped(array.base)
+    )
 
 
 def write_raw(path, data, **fields):
@@ -66,14 +69,14 @@ def test_storage_does_not_change_the_data(tmp_path, table, name, dtype, slope, b
     path = write_raw(
         tmp_path / name, DATA.astype(dtype), scl_slope=slope, scl_inter=inter
     )
-    scan = load_scan(path, *table, None, b_max=b_max)
+    scan = select_volumes(load_scan(path, *table), b_max=b_max)
     keep = (2800 if b_max is None else 1200) >= B
     assert_array_equal(scan.data, DATA[..., keep] * slope + inter)
     assert_array_equal(scan.gtab.bvals, B[keep])
     assert scan.data.dtype == (dtype[1:] if slope == 1 else "f4")
-    assert scan.data.flags.f_contiguous and scan.mask.all()
-    mappable = name == "a.nii" and dtype != ">i2" and slope == 1 and not b_max
-    assert isinstance(scan.data, np.memmap) == mappable
+    assert scan.mask.all()
+    mappable = name == "a.nii" and dtype != ">i2" and slope == 1
+    assert is_mapped(scan._image) == mappable
 
 
 def test_other_kinds_of_nifti(tmp_path, table):
@@ -97,19 +100,19 @@ def test_peak_memory_is_the_image(tmp_path, table, slope):
     data[:, :, 20] = np.random.default_rng(0).integers(0, 999, (128, 128, 8))
     path = write_raw(tmp_path / "a.nii.gz", data, scl_slope=slope)
     tracemalloc.start()
-    scan = load_scan(path, *table, None, b_max=1200)
+    scan = select_volumes(load_scan(path, *table), b_max=1200)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < scan.data.nbytes + 4e6
+    assert peak < data.size * scan.data.itemsize + 4e6
     assert_array_equal(scan.data[:, :, 20], data[:, :, 20, B < 2000] * slope)
 
 
 def test_b_max_is_logged_and_must_leave_something(dwi, table, caplog):
     with caplog.at_level(logging.INFO, "dipy_design"):
-        scan = load_scan(dwi, *table, None, bdelta="PTE", b_max=700)
+        scan = select_volumes(load_scan(dwi, *table, bdeltas="PTE"), b_max=700)
     assert "4 of 8 volumes" in caplog.text and scan.gtab.btens.shape == (4, 3, 3)
-    with refused(dwi, "leaves no diffusion-weighted"):
-        load_scan(dwi, *table, None, b_max=2.8)
+    with pytest.raises(ValueError, match="leaves no diffusion-weighted"):
+        select_volumes(scan, b_max=100)
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
@@ -195,7 +198,7 @@ def test_image_without_orientation(tmp_path, scan):
 def test_bad_masks_are_named_before_the_data_are_read(
     tmp_path, dwi, table, monkeypatch
 ):
-    monkeypatch.delattr(_images, "_read_all")
+    monkeypatch.delattr(_scans, "_read_all")
     shifted = AFFINE + np.eye(4, k=3)
     for values, affine, match in [
         (LABELS[1:], AFFINE, r"\(3, 5, 3\) against \(4, 5, 3\)"),
@@ -207,30 +210,27 @@ def test_bad_masks_are_named_before_the_data_are_read(
             load_scan(dwi, *table, tmp_path / "m.nii")
 
 
-@pytest.mark.parametrize("ahead", [False, True])
 @pytest.mark.parametrize("slope", [1, 2])
-def test_only_the_masks_voxels_are_held(tmp_path, table, monkeypatch, ahead, slope):
+def test_only_the_masks_voxels_are_held(tmp_path, table, monkeypatch, slope):
     monkeypatch.setattr(_nifti, "_BLOCK_BYTES", 14)  # several blocks to a volume
     image, dwi = nib.Nifti1Image(DATA, AFFINE), tmp_path / "dwi.nii.gz"
     image.header.set_slope_inter(slope, 0)
     nib.save(image, dwi)
-    mask, series = write_image(tmp_path / "m.nii", LABELS), [(dwi, *table, None)]
-    whole = load_series(series, mask, exclude=[1])
-    with _read_ahead.reading_ahead(dwi, mask) if ahead else nullcontext():
-        if ahead:
-            _read_ahead._started[0].join()
-            monkeypatch.setattr(_nifti.Nifti, "allocate", _only_for_3d_images)
-        part = load_series(series, mask, exclude=[1], masked=True)
-    assert part.data.values.shape == (7, np.count_nonzero(LABELS))
-    for c_order in (False, True):
+    mask = write_image(tmp_path / "m.nii", LABELS)
+    whole, part = (
+        select_volumes(load_scan(dwi, *table, mask, masked=masked), exclude=1)
+        for masked in (False, True)
+    )
+    assert part._image.values.shape == (8, np.count_nonzero(LABELS))
+    assert_array_equal(part.data, whole.data * whole.mask[..., None])
+    for inside, c_order in product((LABELS > 0, LABELS == 2), (False, True)):
         ours, theirs = (
-            Voxels(scan.data, LABELS == 2, 7, c_order=c_order) for scan in (part, whole)
+            ScanVoxels(scan._with(mask=inside), c_order=c_order)
+            for scan in (part, whole)
         )
         assert_array_equal(ours.index, theirs.index)
         assert_array_equal(ours.values(slice(None)), theirs.values(slice(None)))
     assert_array_equal(ours.values(slice(None)), whole.data[LABELS == 2])
-    with pytest.raises(ValueError, match="beyond the voxels that were read"):
-        Voxels(part.data, None, 7)
 
 
 def test_a_masked_map_is_saved_as_its_whole_image(tmp_path, scan):
@@ -242,18 +242,6 @@ def test_a_masked_map_is_saved_as_its_whole_image(tmp_path, scan):
     assert (tmp_path / "a.nii.gz").read_bytes() == (tmp_path / "b.nii.gz").read_bytes()
 
 
-def _only_for_3d_images(image, mask, n_volumes):
-    assert n_volumes == 1
-    return np.empty((1, np.prod(image.grid)), image.dtype)
-
-
-def test_a_fault_met_by_reading_ahead_is_still_named(tmp_path, dwi, table):
-    mask = write_image(tmp_path / "m.nii", LABELS)
-    dwi.write_bytes(dwi.read_bytes()[:-3])
-    with _read_ahead.reading_ahead(dwi, mask), refused(dwi, "cut short"):
-        load_series([(dwi, *table, None)], mask, masked=True)
-
-
 @pytest.mark.parametrize("end", [b"", b"\0" * 512, b"\n", b"padded by an archiver"])
 def test_gzip_of_several_members_and_with_padding(dwi, table, end):
     content = gzip.decompress(dwi.read_bytes())
@@ -263,21 +251,22 @@ def test_gzip_of_several_members_and_with_padding(dwi, table, end):
 
 def test_series(tmp_path, dwi, table):
     other = write_image(tmp_path / "planar.nii", DATA * np.float32(1.02))
-    series = [(dwi, *table, None), (other, *table, "PTE")]
-    scan = load_series(series, None, b_max=1200)
+    series = [(other, *table, "PTE")]
+    joined = load_scan(dwi, *table, series=series)
+    scan = select_volumes(joined, b_max=1200)
     both = np.concatenate([DATA, DATA * np.float32(1.02)], axis=-1)
     assert_array_equal(scan.data, both[..., np.tile(B < 2000, 2)])
-    assert scan.data.dtype == np.float32 and scan.data.flags.f_contiguous
+    assert scan.data.dtype == np.float32
     values = np.linalg.eigvalsh(scan.gtab.btens[[1, 7]])
     assert_allclose(values, [[0, 0, 700], [0, 350, 350]], atol=1e-6)
-    scan = load_series(series, None, exclude=[1, 9, 15])
+    scan = select_volumes(joined, exclude=[1, 9, 15])
     assert list(scan.volumes) == [0, *range(2, 9), *range(10, 15)]
     assert_array_equal(scan.data, both[..., scan.volumes])
-    with refused(dwi, "no volume 16 to exclude"):
-        load_series(series, None, exclude=[16])
+    with pytest.raises(ValueError, match="no volume 16 to exclude"):
+        select_volumes(scan, exclude=[16])
     write_image(other, DATA, AFFINE + np.eye(4, k=3))
     with refused(other, "another grid than .*dwi"):
-        load_series(series, None)
+        load_scan(dwi, *table, series=series)
 
 
 @pytest.mark.parametrize("extra", [(), (6,), (3, 2)])
@@ -304,7 +293,7 @@ def test_saved_integers_have_the_geometry_but_not_the_scaling(tmp_path, table):
         image = nib.load(tmp_path / "m.nii.gz")
         assert np.asarray(image.dataobj).dtype == dtype
         assert_array_equal(image.dataobj, values)
-        assert_array_equal(image.get_qform(), scan.header.get_qform())
+        assert_array_equal(image.get_qform(), nib.load(path).get_qform())
         assert_array_equal(image.get_sform(), AFFINE)
         assert image.header["qform_code"] == 1
         assert image.header.get_xyzt_units() == ("mm", "unknown")

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 from dipy_design.core._scheme import Scheme
-from dipy_design.io import read_table, write_table
-from dipy_design.io.images._scans import load_scan
+from dipy_design.io import load_scan, read_table, write_table
 from dipy_design.signals._tensors import profile_rows
 from tests.io.common import (
     AFFINE,

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dipy_design.io import read_table, write_table
-from dipy_design.io.images._scans import load_scan
+from dipy_design.io import load_scan, read_table, write_table
 from dipy_design.io.images._sidecars import read_eddy_outliers
 from dipy_design.io.tables._tables import console_notes
+from dipy_design.preprocess import prepare, select_volumes
 from tests.io.common import (
     AFFINE,
     GRID,
@@ -106,7 +106,7 @@ def test_shell_numbers(tmp_path, header):
     path = spelt(tmp_path / "samples.txt", header, "{b}\t{x}\t{y}\t{z}", numbers)
     assert_table(read_table(path, shells=[700, 1200, 2800]))
     for shells in (None, [700]):
-        with refused(path, "shell number, x, y, z for 4 shells.*--shells"):
+        with refused(path, "shell number, x, y, z for 4 shells.*`shells`"):
             read_table(path, shells=shells)
     with refused(write_fsl(tmp_path)[0], "leave shells out"):
         read_table(tmp_path / "dwi.bval", shells=[700])
@@ -125,7 +125,7 @@ def test_mrtrix_lengths_scale_b_however_slight(tmp_path):
 @pytest.mark.parametrize("length", [0.4, 35.0])
 def test_keep_b(tmp_path, length):
     bval, bvec = write_fsl(tmp_path, B, length * VECTORS)
-    with refused(bvec, "--keep_b"):
+    with refused(bvec, "keep_b=True"):
         read_table(bval)
     assert_table(read_table(bval, keep_b=True))
 
@@ -194,25 +194,26 @@ def test_trace_images_are_left_out_but_lost_vectors_are_refused(tmp_path, dwi):
 def test_sidecar(tmp_path, dwi):
     def load(content, **options):
         (tmp_path / "dwi.json").write_text(content)
-        return load_scan(dwi, *write_fsl(tmp_path), None, **options)
+        return select_volumes(load_scan(dwi, *write_fsl(tmp_path)), **options)
 
     scan = load(json.dumps({"EchoTime": 0.089, "SliceEncodingDirection": "j-"}))
-    assert list(scan.echo_times) == [89] and scan.slice_axis == 1
+    assert set(scan.echo_times) == {89} and scan.slice_axis == 1
     each = json.dumps({"EchoTime": np.where(B > 2000, 0.11, 0.089).tolist()})
-    assert list(load(each).echo_times) == [89, 110]
-    assert list(load(each, b_max=1200).echo_times) == [89]
+    assert set(load(each).echo_times) == {89, 110}
+    assert set(load('{"EchoTime": [0.089, 0.11]}').echo_times) == {89, 110}
+    assert set(load(each, b_max=1200).echo_times) == {89}
     for content, cause in [("{", "no JSON"), ('{"EchoTime": "variable"}', "variable")]:
         with pytest.warns(UserWarning, match=cause):
-            assert not len(load(content).echo_times)
+            assert np.isnan(load(content).echo_times).all()
 
 
-def test_eddy_outlier_map(tmp_path):
+def test_eddy_outlier_map(tmp_path, dwi):
     path = tmp_path / "eddy.eddy_outlier_map"
     title = "One row per scan, one column per slice. Outlier: 1, Non-outlier: 0\n"
     path.write_text(title + "0 0 0 \n0 1 0 \n")
-    assert_array_equal(np.argwhere(read_eddy_outliers(path, 2, 3)), [[1, 1]])
-    with refused(path, "2 rows of 3, but the image has 3 volumes of 2"):
-        read_eddy_outliers(path, 3, 2)
+    assert_array_equal(np.argwhere(read_eddy_outliers(path)), [[1, 1]])
+    with refused(path, r"shape \(2, 3\), but the image has 8 volumes"):
+        prepare(load_scan(dwi, *write_fsl(tmp_path)), eddy_outliers=path)
     path.write_text(title + "0 0 0.3\n0 -4.1 0\n")
     with refused(path, "only 0 and 1"):
-        read_eddy_outliers(path, 2, 3)
+        read_eddy_outliers(path)

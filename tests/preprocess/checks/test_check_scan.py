@@ -64,7 +64,7 @@ def test_ex_vivo_tissue_needs_a_higher_b():
 
 @pytest.mark.parametrize("tissue", ["brain", "csf_heavy", "one_bundle"])
 @pytest.mark.parametrize("shape", ["fall", "rise", "bend", "step"])
-def test_a_change_of_level_is_measured(tissue, shape):
+def test_a_drift_is_measured(tissue, shape):
     gtab, data = scan("interleaved", tissue)
     t = np.linspace(0, 1, data.shape[3])
     level = {
@@ -75,7 +75,13 @@ def test_a_change_of_level_is_measured(tissue, shape):
     }[shape]
     check = check_scan(data * level, gtab)
     words = only(check, "level")
-    assert ("steps" if shape == "step" else "drifts") in words and "--level" in words
+    assert ("steps" if shape == "step" else "drifts") in words and "--" not in words
+    (finding,) = check.findings
+    assert finding.arguments == {"level": True} and "level=True" in finding.cure
+    assert finding.figures["change"] == pytest.approx(
+        level.max() / level.min() - 1, abs=0.015
+    )
+    assert finding.figures["steps"] == ([46] if shape == "step" else [])
     assert_allclose(check.level, level, atol=0.012)
 
 

@@ -195,7 +195,8 @@ def test_scatter_is_split_between_voxels_and_neighbourhoods():
 
 @pytest.mark.filterwarnings("ignore:.* are dark")
 def test_dense_fibres_are_not_black(data_dir):
-    data, gtab, mask, *_ = real(data_dir / "prisma_two_shell")
+    scan = real(data_dir / "prisma_two_shell")
+    data, gtab, mask = scan.data, scan.gtab, scan.mask
     cais = AisDkiModel(gtab).fit(data, mask)
     fibres = binary_erosion(mask, np.ones((3, 3, 1))) & (cais.fa > 0.7)
     ours, papers = (

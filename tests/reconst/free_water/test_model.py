@@ -44,7 +44,8 @@ def noisy():
 
 def real_white_matter(data_dir, count, rng):
     """DKI parameters of voxels of a real scan, chosen as in the paper."""
-    data, gtab, mask, *_ = real(data_dir / "brain_slice")
+    scan = real(data_dir / "brain_slice")
+    data, gtab, mask = scan.data, scan.gtab, scan.mask
     pilot = AisDkiModel(gtab, "UAIS", n_reweights=1).fit(data[mask])
     theta = theta_of(pilot)
     physical = (theta @ Dki().constraints(2.0).rows.T).min(axis=1) >= 0

@@ -146,7 +146,7 @@ def test_models_share_a_dataset_and_take_their_own_scans(app):
 @pytest.mark.parametrize("model", _FLOWS)
 def test_every_map_has_a_description_and_a_name_of_its_own(model):
     options, naming = _FLOWS[model]._options_class, BidsNaming(model=model, source=ROOT)
-    stems = {options.stems.get(name, name) for name in options.metric_names} - {"pam"}
+    stems = {one.stem for one in options.maps.values()} - {"pam"}
     assert sorted(naming.stems([naming(f"{x}.nii.gz") for x in stems])) == sorted(stems)
 
 

@@ -7,7 +7,7 @@ from dipy.reconst.qti import QtiFit
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core._scheme import Scheme
-from dipy_design.io.images._scans import load_scan
+from dipy_design.io import load_scan
 from dipy_design.workflows import FitDkiAisFlow
 from tests.scans import files, part_of, read_map, real, save_scan, shells, simulated
 

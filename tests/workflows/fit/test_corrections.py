@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.core import Status
 from dipy_design.reconst import AisDkiModel, HotModel, IwllsQtiModel
-from dipy_design.workflows.design._tissue import TissueOptions, tissue_priors
+from dipy_design.workflows.design._options import StudyOptions
+from dipy_design.workflows.design._tissue import tissue_priors
 from tests.preprocess.dropouts import with_dropouts
 from tests.preprocess.ringing import ringing_phantom
 from tests.scans import read_map, save_scan, shells, simulated
@@ -45,7 +46,7 @@ def test_dark_voxels_are_named_and_repaired(command, tmp_path):
     assert plain.report["voxels"]["dark"] > 50
     assert not (plain.folder / "mk.nii.gz").exists()
 
-    run = command("dipy_fit_dki_ais", *scan, "--repair_dark", out="mended")
+    run = command("dipy_fit_dki_ais", *scan, "--repair_dark", out="repaired")
     fit = AisDkiModel(gtab, repair_dark=True).fit(data.astype("f4"), mask)
     assert_allclose(read_map(run.folder, "mk"), fit.mk(), atol=1e-3)
     repaired = read_map(run.folder, "status") & Status.REPAIRED > 0
@@ -60,7 +61,7 @@ def test_free_water_takes_both_options(command, tmp_path):
     words = "--fit_method", "MAP", "--no_water", "--outliers", "voxels"
     plain = command("dipy_fit_dki_fwe", *scan, *words)
     assert sum("--repair_dark" in note for note in plain.report["warnings"]) == 1
-    run = command("dipy_fit_dki_fwe", *scan, *words, "--repair_dark", out="mended")
+    run = command("dipy_fit_dki_fwe", *scan, *words, "--repair_dark", out="repaired")
     assert run.report["voxels"]["dark"] < 5 < 50 < run.report["voxels"]["repaired"]
     assert {"n_outliers.nii.gz", "b0_factors.nii.gz"} <= set(run.report["files"])
 
@@ -87,7 +88,7 @@ def test_what_a_fit_cannot_do_is_said(command, refused, scans):
 def test_a_pilot_loses_its_voxels_outliers(tmp_path):
     gtab, clean, _ = simulated("dki", 512)
     data = with_dropouts(clean, gtab, 0.06, 2).data.reshape(8, 8, 8, -1).astype("f4")
-    options = TissueOptions(pilot=save_scan(tmp_path, data, gtab), outliers="voxels")
+    options = StudyOptions(pilot=save_scan(tmp_path, data, gtab), outliers="voxels")
     pilot = tissue_priors(["dki"], gtab.bvals.max(), options)[1]
     expected = AisDkiModel(gtab, "UAIS", outliers="voxels").fit(data)
     assert_allclose(pilot.fit.fa, expected.fa, atol=1e-3)

@@ -173,6 +173,7 @@ def test_dipys_methods_are_named_or_refused(command, refused, scans):
         ("nearest is CAIS", "--fit_method", "CWLS"),
         ("--outliers voxels", "--fit_method", "RESTORE"),
         ("no --n_reweights", "--fit_method", "WLS", "--n_reweights", 3),
+        ("no --n_reweights but 1", "--fit_method", "WLS", "--n_reweights", 0),
         ("a file name like fa.nii.gz", "--out_fa", "fa.mif"),
         ("also the name of md.nii.gz", "--out_fa", "md.nii.gz"),
         ("also the name of an input", "--out_fa", scans["dki"][0], "--force"),
@@ -231,3 +232,9 @@ def test_dipy_tracks_along_the_fibres_of_our_pam_file(command):
     assert len(tracks) > mask.sum() / 2
     spans = np.array([track[-1] - track[0] for track in tracks]) * [-1, 1, 1]
     assert (np.abs(spans @ fibre) > 0.99 * np.linalg.norm(spans, axis=1)).all()
+
+
+def test_a_method_may_be_given_its_own_number_of_reweightings(command, scans):
+    words = "--fit_method", "OLS", "--n_reweights", 0, "--no_report"
+    run = command("dipy_fit_dki_ais", *scans["dki"], *words)
+    assert run.report["options"]["n_reweights"] == 0

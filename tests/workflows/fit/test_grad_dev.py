@@ -6,9 +6,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
-from tests.reconst.test_nonlinearity import case, random_field, scanned, value
-from tests.scans import read_map, save_scan
+from dipy_design.reconst import DkiFweModel
+from tests.reconst.test_nonlinearity import (
+    case,
+    own_table,
+    random_field,
+    scanned,
+    value,
+)
+from tests.scans import read_map, rmse, save_scan, simulated
 
 GRID = (3, 2, 2)
 
@@ -61,3 +69,24 @@ def test_a_wrong_file_is_named(refused):
         options = "--grad_dev", save("field.nii", values)
         refused(cause, "dipy_fit_dki_ais", *scan, *options)
     refused("needs tensors", "dipy_fit_dki_ais", *scan, *options, "--directional")
+
+
+def test_the_test_for_water_is_that_of_each_voxels_own_table(command):
+    gtab, signal, _ = simulated("dki_fwe", 24, f_range=(0.02, 0.3))
+    truth, field = DkiFweModel(gtab, "NLS", 0.01).fit(signal), random_field((24,), 0.1)
+    data = scanned(truth, field) + np.random.default_rng(0).normal(0, 0.7, signal.shape)
+    exact = [
+        DkiFweModel(own_table(gtab, own), "NLS", 0.7, noise="gaussian").p_value(voxel)
+        for own, voxel in zip(field, data, strict=True)
+    ]
+    scan = save_scan(Path("scan"), data.reshape(4, 3, 2, -1), gtab)
+    words = *scan, "--fit_method", "NLS", "--noise", "gaussian", "--sigma", 0.7
+
+    def error(*more):
+        """In standard deviations of the evidence."""
+        run = command("dipy_fit_dki_fwe", *words, *more, "--force")
+        found = read_map(run.folder, "p_value").ravel()
+        return rmse(*norm.isf(np.clip([found, exact], 1e-30, 0.5)))
+
+    told = error("--grad_dev", save("grad_dev.nii", field.reshape(4, 3, 2, 9)))
+    assert told < 0.1 and told < 0.3 * error()

@@ -238,3 +238,14 @@ def test_the_page_shows_the_warnings_and_the_outliers(command):
     assert "drifts by" in page and "slice 2 of volume 30" in page
     assert page.count("<figure") == 4 and "SAMPLES_LEFT_OUT" in page
     assert "a&amp;b" in page and "a&b" not in page
+
+
+def test_no_checks_still_leaves_out_dropouts_and_the_summary_counts_voxels(command):
+    gtab, data = scan("blocks")
+    data[:, :, 3, [12, 20]] *= 0.2
+    data[..., 40] = data[..., 0]
+    run = command(DKI, *saved(data, gtab), *MK, "--no_checks")
+    assert "volume 40 does not fit" in run.err and "--exclude" in run.err
+    assert {"volume": 12, "slice": 3} in run.report["quality"]["slices_left_out"]
+    count = np.count_nonzero(read_map(run.folder, "status") & Status.SAMPLES_LEFT_OUT)
+    assert f"flagged {count} voxels as SAMPLES_LEFT_OUT" in run.out

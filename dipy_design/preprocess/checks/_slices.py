@@ -1,26 +1,28 @@
 """Slices of single volumes that have dropped out, as motion makes them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dipy_design.core._findings import Finding
-from dipy_design.core._scheme import Scheme
-from dipy_design.core._status import STATUS, Status
-from dipy_design.core._voxels import Voxels
-from dipy_design.core._words import by_number, counted
+from dipy_design.core._messages import by_number, counted
 from dipy_design.preprocess._noise import voxel_variances
 from dipy_design.preprocess._reference import Reference
 from dipy_design.preprocess._robust import column_medians, median
 
-#: A slice has dropped out if it has less than this share of its fitted signal, by
-#: this many standard errors.
-DARK, _CERTAIN = 0.85, 5.0
-#: Near the noise floor a fit can be that far off, so the loss must also be this share
-#: of the signal at b=0, and the signal must stand clear of the noise.
+#: A sound slice has more than this share of its fitted signal.
+DARK = 0.85
+#: Among thousands of slices, chance darkens none by this many standard errors.
+_CERTAIN = 5.0
+#: Near the noise floor a fit can be that far off, so a loss must be this share of S0.
 _LEAST_LOSS = 0.02
-#: A slice needs this many voxels to be judged.
+#: Below this many sigmas the noise floor bends a fit enough to fake a loss.
+_CLEAR = 2.5
+#: But it cannot fake one down to this share, for which half of that signal will do.
+_DEEP = 0.4
+#: Where most slices of a volume have dropped out, so has any other below this share.
+_DIM = 0.95
+#: The median of fewer voxels has no standard error to go by.
 _LEAST_VOXELS = 6
 #: A volume that all but decides its own fit cannot be judged.
 _MOST_LEVERAGE = 0.9
@@ -74,7 +76,7 @@ def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
         )
         dark &= (1 - alone) * typical > _LEAST_LOSS * typical.max()
         sigma = error * np.sqrt(len(values)) / 1.25
-        dark &= typical > np.where(alone < 0.4, 1.25, 2.5) * sigma
+        dark &= typical > np.where(alone < _DEEP, _CLEAR / 2, _CLEAR) * sigma
         sound = dropped & ~dark
         if not sound.any():
             break
@@ -83,7 +85,7 @@ def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
     return Slice(ratios, dropped, voxel_variances(values, fitted, usable))
 
 
-def outliers_of(slices: list[Slice]) -> np.ndarray:
+def dropouts_of(slices: list[Slice]) -> np.ndarray:
     """True (n_slices, N) for each dropout.
 
     A volume that is dark in most slices is left out of those too that are too small
@@ -92,10 +94,10 @@ def outliers_of(slices: list[Slice]) -> np.ndarray:
     dropped = np.array([one.dropped for one in slices])
     ratios = np.array([one.ratios for one in slices])
     whole = dropped.sum(axis=0) > np.isfinite(ratios).sum(axis=0) / 2
-    return dropped | (whole & (ratios < 0.95))
+    return dropped | (whole & (ratios < _DIM))
 
 
-def dropouts(outliers: np.ndarray, numbers: np.ndarray) -> Finding:
+def dropout_finding(outliers: np.ndarray, numbers: np.ndarray) -> Finding:
     """What to say of `outliers` (n_slices, N) in the volumes of these `numbers`."""
     slices, volumes = np.nonzero(outliers)
     fact = (
@@ -103,49 +105,6 @@ def dropouts(outliers: np.ndarray, numbers: np.ndarray) -> Finding:
         f"({by_number('slice', slices)} of {by_number('volume', numbers[volumes])}, "
         "counting from 0)"
     )
-    return Finding("dropouts", fact, "--outliers slices leaves them out")
-
-
-def slice_weights(outliers: np.ndarray, slice_axis: int | None) -> np.ndarray:
-    """False for `outliers` (n_slices, N), with an image's axes or else (N,)."""
-    if slice_axis is None:
-        return ~outliers[0]
-    return np.expand_dims(~outliers, tuple({0, 1, 2} - {slice_axis}))
-
-
-def dispensable(
-    outliers: np.ndarray,
-    ratios: np.ndarray,
-    scheme: Scheme,
-    require: Callable[[Scheme], object],
-) -> np.ndarray:
-    """The `outliers` that each slice can do without, the darkest first."""
-    verdicts: dict[bytes, bool] = {}
-
-    def spares(volumes: np.ndarray) -> bool:
-        if volumes.tobytes() not in verdicts:
-            try:
-                require(scheme[~volumes])
-                verdicts[volumes.tobytes()] = True
-            except ValueError:
-                verdicts[volumes.tobytes()] = False
-        return verdicts[volumes.tobytes()]
-
-    chosen = outliers.copy()
-    for row, own, own_ratios in zip(chosen, outliers, ratios, strict=True):
-        if own.any() and (own.all() or not spares(own)):
-            row[:] = False
-            for volume in np.flatnonzero(own)[np.argsort(own_ratios[own])]:
-                row[volume] = True
-                row[volume] = not row.all() and spares(row)
-    return chosen
-
-
-def without_slices(
-    voxels: Voxels, left_out: np.ndarray, kept: np.ndarray, slice_axis: int | None
-) -> Voxels:
-    """`voxels` without the slices `left_out` (n_slices, N); flag those `kept`."""
-    mask, bits = voxels.mask, voxels.left_out()
-    bits |= np.packbits(~slice_weights(left_out, slice_axis), axis=-1) * mask[..., None]
-    spoilt = mask & ~slice_weights(kept, slice_axis).all(axis=-1)
-    return voxels.corrected(spoilt * STATUS(Status.OUTLIERS_KEPT), outliers=bits)
+    cure = '`outliers="slices"` leaves them out'
+    figures = {"slices": slices, "volumes": numbers[volumes]}
+    return Finding("dropouts", fact, cure, False, figures, {"outliers": "slices"})

@@ -1,8 +1,15 @@
-"""Counts and lists of numbers, as messages and pages print them."""
+"""The package's log, and counts and lists as messages and pages print them.
+
+A message names an argument in backticks, as `level=True` or `exclude`. The commands
+print those as flags.
+"""
+
+import logging
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+logger = logging.getLogger("dipy_design")
 _MOST_RUNS = 12
 
 
@@ -12,7 +19,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def by_number(noun: str, numbers: ArrayLike) -> str:
-    """For example "volume 3" or "volumes 3 7-12", in the form that --exclude takes."""
+    """For example "volume 3" or "volumes 3 7-12", in the form that `exclude` takes."""
     values = np.unique(numbers)
     runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
     words = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]

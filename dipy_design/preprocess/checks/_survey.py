@@ -6,46 +6,43 @@ about a tenth of a brain.
 
 import numpy as np
 
-from dipy_design.core._scheme import Scheme
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._threads import map_chunks
-from dipy_design.core._voxels import Voxels
-from dipy_design.preprocess._dropouts import Slice, examine_slice
-from dipy_design.preprocess._noise import smooth_sigma
+from dipy_design.preprocess._noise import b0_scatter, smooth_sigma
 from dipy_design.preprocess._reference import Reference
+from dipy_design.preprocess._robust import spread
+from dipy_design.preprocess.checks._slices import Slice, examine_slice
 
 #: Voxels that stand for the whole scan, and at least for each slice.
 _SCAN_VOXELS, _SLICE_VOXELS = 3000, 250
 
 
 class Survey:
-    """Some of the `voxels` that are `tissue` (n,); no `slice_axis` is one slice."""
+    """Some of the `voxels` that are `tissue` (n,)."""
 
-    def __init__(
-        self, voxels: Voxels, tissue: np.ndarray, scheme: Scheme, slice_axis: int | None
-    ) -> None:
-        self.reference, self._voxels = Reference(scheme), voxels
+    def __init__(self, voxels: ScanVoxels, tissue: np.ndarray) -> None:
+        self.reference, self._voxels = Reference(voxels.scan._scheme), voxels
         # In the order of the grid, so that no result depends on that of the memory.
         grid = np.full(voxels.mask.size, -1, dtype=np.int32)
         grid[voxels.index[tissue]] = np.flatnonzero(tissue)
         self._chosen = spread(grid[grid >= 0], _SCAN_VOXELS)
         planes, self._slice_of_chosen = grid[None], np.zeros_like(self._chosen)
-        if slice_axis is not None:
-            planes = np.moveaxis(grid.reshape(voxels.shape), slice_axis, 0)
-            where = np.unravel_index(voxels.index[self._chosen], voxels.shape)
-            self._slice_of_chosen = where[slice_axis]
+        if len(voxels.shape) == 3:
+            planes = np.moveaxis(grid.reshape(voxels.shape), voxels.scan.slice_axis, 0)
+            self._slice_of_chosen = voxels.where(self._chosen)[voxels.scan.slice_axis]
         members = [plane[plane >= 0] for plane in planes]
         filled = sum(len(own) > 0 for own in members)
         size = max(_SLICE_VOXELS, _SCAN_VOXELS // filled)
         self._slices = [spread(own, size) for own in members]
 
     def values(
-        self, level: np.ndarray | float = 1.0, outliers: np.ndarray | None = None
+        self, gains: np.ndarray | float = 1.0, outliers: np.ndarray | None = None
     ) -> np.ndarray:
-        """The scan's voxels (n, N), over a `level` (N,) and their largest sample.
+        """The scan's voxels (n, N), over their `gains` (N,) and their largest sample.
 
         Their fit stands in for samples that are not finite, or are `outliers`.
         """
-        values = self._read(self._chosen) / level
+        values = self._read(self._chosen) / gains
         if outliers is not None:
             values[outliers[self._slice_of_chosen]] = np.nan
         if (missing := np.isnan(values)).any():
@@ -54,11 +51,11 @@ class Survey:
             values = np.where(np.isnan(values), means, values)
         return values / np.abs(values).max(axis=1, keepdims=True)
 
-    def slices(self, level: np.ndarray, threads: int) -> list[Slice]:
-        """Each slice, examined at one signal `level` (N,)."""
+    def slices(self, gains: np.ndarray, threads: int | None) -> list[Slice]:
+        """Each slice, examined without its volumes' `gains` (N,)."""
 
         def work(part: slice) -> Slice:
-            values = self._read(self._slices[part.start]) / level.astype(np.float32)
+            values = self._read(self._slices[part.start]) / gains.astype(np.float32)
             with np.errstate(all="ignore"):
                 return examine_slice(values, self.reference)
 
@@ -70,15 +67,15 @@ class Survey:
         variance, freedom = np.hstack([one.variances for one in slices])
         return smooth_sigma(self._voxels.mask, index, variance, freedom)
 
+    def b0_scatter(
+        self, gains: np.ndarray, dropouts: np.ndarray, sigma: np.ndarray
+    ) -> float:
+        """That of the noise model, from the b=0 volumes that have no `dropouts`."""
+        b0 = ~self.reference.weighted & ~dropouts.any(axis=0)
+        values = self._read(self._chosen)[:, b0] / gains[b0]
+        return b0_scatter(values, self._voxels.get(sigma, self._chosen))
+
     def _read(self, members: np.ndarray) -> np.ndarray:
         values = self._voxels.samples(members).values
         values[np.isinf(values)] = np.nan
         return values
-
-
-def spread(members: np.ndarray, count: int) -> np.ndarray:
-    """At most `count`, by the golden ratio, which no row length falls in step with."""
-    if len(members) <= count:
-        return members
-    places = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    return members[np.unique((places * len(members)).astype(int))]

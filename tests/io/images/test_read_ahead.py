@@ -3,15 +3,16 @@
 import gzip
 import subprocess
 import sys
-import threading
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dipy_design.io.images import _head_start
-from dipy_design.io.images._scans import load_scan
+from dipy_design.io import load_scan
+from dipy_design.io.images import _read_ahead
+from dipy_design.io.images._read_ahead import ReadAhead
 from dipy_design.workflows import _cli
 from tests.io.common import GRID, refused, write_fsl, write_image
 from tests.scans import read_map, save_scan, simulated
@@ -22,8 +23,8 @@ DATA = np.random.default_rng(1).integers(500, 1000, (*GRID, 8), dtype=np.int16)
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     """Blocks that end inside a voxel, and more of them than the queue holds."""
-    monkeypatch.setattr(_head_start, "_BLOCK_BYTES", 27)
-    monkeypatch.setattr(_head_start, "_MOST_BLOCKS", 3)
+    monkeypatch.setattr(_read_ahead, "_BLOCK_BYTES", 27)
+    monkeypatch.setattr(_read_ahead, "_MOST_BLOCKS", 3)
 
 
 @pytest.fixture
@@ -42,12 +43,11 @@ def test_the_reader_takes_its_blocks(tmp_path, dwi, end):
     content = gzip.decompress(dwi.read_bytes())
     members = content[:701], b"", content[701:]
     dwi.write_bytes(b"".join(map(gzip.compress, members)) + end)
-    with _head_start.head_start(str(dwi)):
-        (thread,) = _head_start._started.values()
-        for _ in range(2):  # the second reader starts afresh
-            assert_array_equal(load_scan(dwi, *write_fsl(tmp_path), None).data, DATA)
-            assert not _head_start._started
-    assert ended(thread)
+    ahead = ReadAhead(str(dwi))
+    for _ in range(2):  # the second reader starts afresh
+        assert_array_equal(load_scan(ahead, *write_fsl(tmp_path)).data, DATA)
+        assert ahead.closed
+    assert ended(ahead.thread)
 
 
 @pytest.mark.parametrize("fault", ["cut", "no trailer", "changed"])
@@ -56,31 +56,29 @@ def test_damage_is_refused(tmp_path, dwi, fault):
     content = bytearray(gzip.compress(raw, 0))
     content[-50] ^= fault == "changed"
     dwi.write_bytes(content[: {"cut": -200, "no trailer": -3, "changed": None}[fault]])
-    with _head_start.head_start(str(dwi)), refused(dwi.absolute(), "damaged"):
-        load_scan(dwi, *write_fsl(tmp_path), None)
+    with refused(dwi.absolute(), "damaged"):
+        load_scan(ReadAhead(str(dwi)), *write_fsl(tmp_path))
 
 
 def test_a_thread_that_nobody_needs_ends(dwi):
-    with _head_start.head_start(str(dwi)):
-        (thread,) = _head_start._started.values()
-    assert ended(thread) and not _head_start._started
+    with closing(ReadAhead(str(dwi))) as ahead:
+        pass
+    assert ended(ahead.thread)
 
 
 @pytest.mark.parametrize(
-    ("words", "starts"),
+    ("options", "starts"),
     [
-        ("dwi.nii.gz --num_threads 12", True),
-        ("dwi.nii.gz --num_threads 1", False),
-        ("dwi.nii.gz --num_threads=1 --force", False),
-        ("sub-*/dwi.nii.gz", False),
-        ("--help", False),
-        ("", False),
+        ({"input_files": "dwi.nii.gz", "num_threads": 12}, True),
+        ({"input_files": "dwi.nii.gz", "num_threads": 1}, False),
+        ({"input_files": "dwi.nii.gz", "scheduler": "tcp://a"}, False),
+        ({"input_files": "sub-*/dwi.nii.gz"}, False),
+        ({}, False),
     ],
 )
-def test_when_a_command_starts_it(dwi, words, starts):
-    before = set(threading.enumerate())
-    with _cli._head_start(words.split()):
-        assert bool(set(threading.enumerate()) - before) == starts
+def test_when_a_command_starts_it(dwi, options, starts):
+    with ExitStack() as undo:
+        assert bool(_cli._read_ahead(options, undo)) == starts
 
 
 def test_an_installed_command_gives_the_same_maps_with_it(tmp_path):

@@ -1,0 +1,295 @@
+"""A scan, with all that has been found in it and is to be corrected."""
+
+from __future__ import annotations
+
+import copy
+import os
+from typing import Any, Protocol
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import ArrayLike
+
+from dipy_design.core._findings import Finding, ScanCheck
+from dipy_design.core._masked import Masked
+from dipy_design.core._noise import NoiseModel
+from dipy_design.core._samples import Samples, as_weights
+from dipy_design.core._scheme import Scheme
+from dipy_design.core._status import STATUS, Status
+from dipy_design.core._validation import whole
+from dipy_design.core._voxels import Voxels, as_mask, of_volumes
+
+#: An array, or the file that holds it.
+ArrayOrFile = ArrayLike | os.PathLike[str]
+
+
+class Source(Protocol):
+    """What `io` keeps of a scan's files: it reads those that belong to them."""
+
+    def read(self, kind: str, path: str | os.PathLike[str]) -> np.ndarray: ...
+
+
+class Scan:
+    """A diffusion scan of N volumes. It never changes: each step returns a new one.
+
+    Corrections are kept beside the image, which is neither copied nor changed.
+
+    Parameters
+    ----------
+    data : array_like (..., N)
+        The signal, with its volumes in the order of acquisition.
+    gtab : GradientTable
+        N volumes, with b-tensors of any shape.
+    mask : array_like (...), optional
+        The voxels to check and to fit; by default all.
+    affine : array_like (4, 4), optional
+        From voxels to millimetres, for the maps; by default the identity.
+    weights : array_like (..., N) or (N,), optional
+        How often each sample counts in a fit; 0 leaves it out. An axis of length 1
+        stands for all its voxels.
+    echo_times : float or array_like (N,), optional
+        In ms, or NaN where they are unknown.
+    slice_axis : int, optional
+        The axis along which slices were stacked. Data with fewer than three axes
+        of space are one slice.
+    volumes : array_like (N,) of int, optional
+        Each volume's rising number in the scan, if some have been taken out.
+
+    Attributes
+    ----------
+    check : ScanCheck or None
+        What the checks found, before any correction.
+    noise : NoiseModel or None
+        From the checks, and measured again if outliers are left out.
+    drift : ndarray (N,) or None
+        Each volume has been divided by this.
+    dropouts, slices_left_out : ndarray (n_slices, N) of bool
+        The slices that are known to have dropped out, and those of them that a fit
+        leaves out if it can spare them.
+    b0_factors : ndarray (...) or None
+        Each voxel's b=0 samples have been multiplied by this, against ringing.
+    grad_dev : ndarray (..., 9) or None
+        The gradient nonlinearity that a fit allows for.
+    """
+
+    gtab: GradientTable
+    mask: np.ndarray
+    affine: np.ndarray
+    echo_times: np.ndarray
+    slice_axis: int
+    volumes: np.ndarray
+    dropouts: np.ndarray
+    slices_left_out: np.ndarray
+    check: ScanCheck | None = None
+    noise: NoiseModel | None = None
+    drift: np.ndarray | None = None
+    b0_factors: np.ndarray | None = None
+    grad_dev: np.ndarray | None = None
+    _image: np.ndarray | Masked
+    _scheme: Scheme
+    #: The volumes of the image that are in use, unless all are; and how many the
+    #: scan had before any was left out.
+    _selected: np.ndarray | None = None
+    _n_acquired: int
+    _weights: np.ndarray | None = None
+    #: Single samples that are left out, as ``np.packbits`` holds them; and the voxels
+    #: that could not spare theirs.
+    _outliers: np.ndarray | None = None
+    _outliers_kept: np.ndarray | bool = False
+    _source: Source | None = None
+
+    def __init__(
+        self,
+        data: ArrayLike | Masked,
+        gtab: GradientTable,
+        mask: ArrayLike | None = None,
+        *,
+        affine: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        echo_times: ArrayLike | None = None,
+        slice_axis: int = 2,
+        volumes: ArrayLike | None = None,
+    ) -> None:
+        image = data if isinstance(data, Masked) else np.asarray(data)
+        scheme, grid = Scheme.from_gtab(gtab), image.shape[:-1]
+        n = len(scheme)
+        if image.dtype.kind not in "iuf":
+            raise ValueError(f"the data must be real numbers, not {image.dtype}")
+        if image.shape[-1:] != (n,):
+            raise ValueError(
+                f"the data have {image.shape[-1] if image.shape else 0} volumes, "
+                f"but the gradient table has {n}"
+            )
+        numbers = np.arange(n) if volumes is None else np.array(volumes, dtype=int)
+        if numbers.shape != (n,) or not np.all(np.diff(numbers, prepend=-1) > 0):
+            raise ValueError(f"volumes must be {n} rising numbers, from 0 on")
+        matrix = np.eye(4) if affine is None else np.array(affine, dtype=float)
+        if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
+            raise ValueError("the affine must be 4 x 4 finite numbers")
+        times = np.asarray(np.nan if echo_times is None else echo_times, dtype=float)
+        if times.shape not in ((), (n,)):
+            raise ValueError(f"there are {times.size} echo times for {n} volumes")
+        axis = whole("slice_axis", slice_axis, 0, 2)
+        no_slices = np.zeros((grid[axis] if len(grid) == 3 else 1, n), dtype=bool)
+        self._set(
+            gtab=gtab,
+            mask=np.array(as_mask(mask, grid), order="C"),
+            affine=matrix,
+            echo_times=times * np.ones(n),
+            slice_axis=axis,
+            volumes=numbers,
+            dropouts=no_slices,
+            slices_left_out=no_slices,
+            _image=image,
+            _scheme=scheme,
+            _n_acquired=int(numbers[-1]) + 1,
+            _weights=None if weights is None else as_weights(weights, image.shape),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `data`."""
+        return (*self.mask.shape, len(self.volumes))
+
+    @property
+    def data(self) -> np.ndarray:
+        """The signal (..., N), corrected. That takes a copy each time it is read."""
+        image = self._image.whole() if isinstance(self._image, Masked) else self._image
+        image = of_volumes(image, self._selected)
+        if self.drift is not None or self.b0_factors is not None:
+            image = self._correct(image.astype(np.result_type(image, "f4")), ..., None)
+        return _read_only(image)
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """The weights, and 0 for each outlier, as ``model.fit`` takes them; or None."""
+        weights = np.True_ if self._weights is None else self._weights
+        if self.slices_left_out.any():
+            weights = weights * ~self._on_grid(self.slices_left_out)
+        if self._outliers is not None:
+            weights = weights * ~_unpacked(self._outliers, self.shape[-1])
+        return weights if np.ndim(weights) else None  # type: ignore[return-value]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The faults that the checks found, the fatal ones first."""
+        return [] if self.check is None else list(self.check.findings)
+
+    @property
+    def status(self) -> np.ndarray:
+        """The flags (...) of :class:`~dipy_design.core.Status` for its fit."""
+        kept = self._on_grid(self.dropouts & ~self.slices_left_out).any(axis=-1)
+        status = (kept | self._outliers_kept) * STATUS(Status.OUTLIERS_KEPT)
+        if self.b0_factors is not None:
+            status = status | (self.b0_factors != 1) * STATUS(Status.REPAIRED)
+        found = 0 if self.check is None else self.check.status
+        return np.asarray((status | found) * self.mask)
+
+    @property
+    def _used(self) -> np.ndarray:
+        """True (N,) for each volume that has been given a weight anywhere."""
+        weights = np.ones(len(self.volumes)) if self._weights is None else self._weights
+        return np.asarray(weights.any(axis=tuple(range(weights.ndim - 1))))
+
+    @property
+    def _n_outliers(self) -> np.ndarray:
+        """How many samples (...) each voxel has lost with slices, or singly."""
+        count: Any = self._on_grid(self.slices_left_out).sum(axis=-1, dtype=np.uint16)
+        if self._outliers is not None:
+            count = count + np.bitwise_count(self._outliers).sum(-1, dtype=np.uint16)
+        return np.asarray(count * self.mask)
+
+    def __repr__(self) -> str:
+        kinds = [finding.kind for finding in self.findings]
+        return f"<Scan {self.shape}, {self.mask.sum()} voxels, findings {kinds}>"
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Scan never changes; make a new one")
+
+    def _set(self, **attributes: Any) -> Scan:
+        vars(self).update({k: _read_only(v) for k, v in attributes.items()})
+        return self
+
+    def _with(self, **attributes: Any) -> Scan:
+        return copy.copy(self)._set(**attributes)
+
+    def _read(self, kind: str, value: ArrayOrFile) -> np.ndarray:
+        """The argument `kind` as an array."""
+        if not isinstance(value, str | os.PathLike):
+            return np.asarray(value)
+        if self._source is None:
+            raise ValueError(
+                f"give `{kind}` as an array, or read the scan by load_scan"
+            )
+        return self._source.read(kind, value)
+
+    def _on_grid(self, slices: np.ndarray) -> np.ndarray:
+        """`slices` (n_slices, N) with the axes of the data, or else as (N,)."""
+        if self.mask.ndim != 3:
+            return slices[0]
+        return np.expand_dims(slices, tuple({0, 1, 2} - {self.slice_axis}))
+
+    def _correct(
+        self, values: np.ndarray, where: Any, volumes: np.ndarray | None
+    ) -> np.ndarray:
+        """Correct in place the `values` of some voxels and volumes."""
+        if self.drift is not None:
+            values /= of_volumes(self.drift, volumes)
+        if self.b0_factors is not None:
+            b0 = ~of_volumes(self._scheme.weighted, volumes)
+            values[..., b0] *= self.b0_factors[where][..., None]
+        return values
+
+
+class ScanVoxels(Voxels):
+    """The voxels in a scan's mask, read chunk by chunk with its corrections."""
+
+    def __init__(self, scan: Scan, *, c_order: bool = False) -> None:
+        super().__init__(scan._image, scan.mask, c_order=c_order)
+        self.scan = scan
+
+    def values(
+        self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
+    ) -> np.ndarray:
+        selected = self.scan._selected
+        stored = volumes if selected is None else of_volumes(selected, volumes)
+        where = None if self.scan.b0_factors is None else self.where(chunk)
+        return self.scan._correct(super().values(chunk, stored), where, volumes)
+
+    def samples(
+        self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
+    ) -> Samples:
+        """What a fit takes of some voxels: their signals, with their weights."""
+        scan, values = self.scan, self.values(chunk, volumes)
+
+        def own(image: np.ndarray) -> np.ndarray:
+            spread = np.atleast_2d(np.broadcast_to(image, scan.shape))
+            return of_volumes(spread[self.where(chunk)], volumes)
+
+        if scan.slices_left_out.any():
+            np.copyto(values, np.nan, where=own(scan._on_grid(scan.slices_left_out)))
+        if scan._outliers is not None:
+            outliers = _unpacked(self.get(scan._outliers, chunk), scan.shape[-1])
+            np.copyto(values, np.nan, where=of_volumes(outliers, volumes))
+        if scan._weights is None:
+            return Samples(values)
+        weights = own(scan._weights)
+        np.copyto(values, np.nan, where=weights == 0)
+        # The kernels are faster without weights, and NaN says all that 0 and 1 do.
+        return Samples(values, None if is_binary(weights) else weights.astype(float))
+
+
+def is_binary(weights: np.ndarray | None) -> bool:
+    """Whether every weight is 0 or 1."""
+    return weights is None or bool(np.all((weights == 0) | (weights == 1)))
+
+
+def _unpacked(bits: np.ndarray, n_volumes: int) -> np.ndarray:
+    return np.unpackbits(bits, axis=-1, count=n_volumes).view(bool)
+
+
+def _read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.setflags(write=False)
+    return value

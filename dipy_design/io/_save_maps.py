@@ -1,0 +1,165 @@
+"""A fit's maps as files, and the figures of its report.json."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dipy_design.core._masked import Masked
+from dipy_design.core._scan import Scan
+from dipy_design.core._scheme import S_PER_MM2
+from dipy_design.core._status import NO_TISSUE, Status, count_flags
+from dipy_design.core._threads import map_chunks
+from dipy_design.core._validation import whole
+from dipy_design.io._files import PathLike
+from dipy_design.io._outputs import REPORT, staged, write_report
+from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, save_peaks
+from dipy_design.io.images._writing import save_map
+from dipy_design.reconst._base import Fit
+from dipy_design.reconst._maps import Map, chosen_maps, compute_maps, map_names, maps_of
+
+#: From a file's usual name, such as ``fa.nii.gz``, to the path at which to write it.
+Place = Callable[[str], Path]
+_SUMMARISED = ("md", "fa", "mk", "ufa", "f")
+
+
+def save_maps(
+    fit: Fit,
+    scan: Scan,
+    out_dir: PathLike | Place,
+    *,
+    save_metrics: Sequence[str] | None = None,
+    force: bool = False,
+    te: float | None = None,
+    t2_tissue: float = 69.0,
+    t2_water: float = 1250.0,
+    npeaks: int = 5,
+    extract_pam_values: bool = False,
+    num_threads: int | None = None,
+) -> dict[str, Any]:
+    """Write the maps, the status and the report.json that a fit command writes.
+
+    Maps are in mm²/s, hold no NaN, and are 0 outside the mask. Either every file is
+    written, or none.
+
+    Parameters
+    ----------
+    fit : ReconstFit
+        Of `scan`, by one of the models in :mod:`dipy_design.reconst`.
+    scan : Scan
+        With three axes of space, and its table in s/mm².
+    out_dir : path or callable
+        The folder. Or a function from each file's usual name to its path; the maps
+        are then written straight there, and the report is only returned.
+    save_metrics : sequence of str, optional
+        The maps, by the command's names; "default" stands for its usual ones.
+    force : bool, optional
+        Replace the files of an earlier call.
+    te, t2_tissue, t2_water : float, optional
+        In ms. With `te`, a fit of free water has a map of its volume fraction.
+    npeaks, extract_pam_values : optional
+        The axes of the tensor in the PAM file, of at most 3; and whether to write its
+        arrays as images too.
+    num_threads : int, optional
+        By default, the model's.
+
+    Returns
+    -------
+    dict
+        The figures of the report.
+    """
+    _check(fit, scan)
+    available = maps_of(fit.model, te=te, t2_tissue=t2_tissue, t2_water=t2_water)
+    maps = chosen_maps(map_names(save_metrics, available), available)
+    if extract_pam_values and "evec" not in available:
+        raise ValueError("`extract_pam_values` needs a fit of the diffusion tensor")
+    names, count = file_names(maps, extract_pam_values), max(whole("npeaks", npeaks), 1)
+    threads = fit.model._threads(num_threads)
+
+    def write(place: Place) -> dict[str, Any]:
+        peaks = {name: place(name) for name in (PAM_FILE, *PEAK_FILES) if name in names}
+        written = [one for name, one in maps.items() if name != "pam"] + _records(fit)
+        needed = {*written, *(available[name] for name in ("eval", "evec") if peaks)}
+        images = compute_maps(fit, scan, needed, threads)
+        jobs = [
+            partial(save_map, place(f"{one.stem}.nii.gz"), images[one.stem], scan)
+            for one in sorted(written, key=lambda one: -images[one.stem].values.size)
+        ]
+        if peaks:
+            tensor = images["evals"], images["evecs"]
+            jobs.insert(0, partial(save_peaks, peaks, *tensor, count, scan))
+        map_chunks(lambda part: jobs[part.start](), len(jobs), 1, threads)
+        return _figures(fit, scan, images) | fit._figures(scan.mask, maps)
+
+    if callable(out_dir):
+        return write(out_dir)
+    with staged(out_dir, force=force, expected=[REPORT, *names]) as folder:
+        figures = write(folder.joinpath)
+        write_report(folder, {"command": "dipy_design.io.save_maps", **figures})
+    return figures
+
+
+def file_names(maps: Mapping[str, Map], extract_pam_values: bool) -> list[str]:
+    """The usual names of the files that `save_maps` writes, whatever the scan."""
+    names = [PAM_FILE if k == "pam" else f"{x.stem}.nii.gz" for k, x in maps.items()]
+    return ["status.nii.gz", *names, *PEAK_FILES * extract_pam_values]
+
+
+def _check(fit: Fit, scan: Scan) -> None:
+    if not (isinstance(fit, Fit) and isinstance(scan, Scan)):
+        raise TypeError("give a fit by one of dipy_design's models, and then its Scan")
+    if fit.shape != scan.mask.shape or not fit.model._scheme.is_same(scan._scheme):
+        raise ValueError("the fit is not of this scan: its grid or its table differs")
+    if len(fit.shape) != 3:
+        raise ValueError(f"maps need three axes of space, not the shape {fit.shape}")
+    if fit.model._scheme.unit != S_PER_MM2:
+        raise ValueError("maps are saved in mm²/s, so give the table in s/mm²")
+    if np.all(fit.status[scan.mask] & Status.FAILED.value):
+        raise ValueError("no voxel in the mask could be fitted")
+
+
+def _records(fit: Fit) -> list[Map]:
+    """The status, and the maps of what was corrected voxel by voxel."""
+    names = "status", "n_outliers", "b0_factors"
+    return [Map(x, attrgetter(x)) for x in names if getattr(fit, x) is not None]
+
+
+def _figures(fit: Fit, scan: Scan, images: Mapping[str, Masked]) -> dict[str, Any]:
+    status = images["status"].values
+    tissue = status & NO_TISSUE == 0
+    return {
+        "n_volumes": len(scan.volumes),
+        "voxels": {"in_mask": len(status), **count_flags(status)},
+        "medians": {
+            name: float(np.median(np.nan_to_num(images[name].values[tissue])))
+            for name in _SUMMARISED
+            if name in images and tissue.any()
+        },
+        "quality": _quality(fit, scan) if scan.check else {},
+    }
+
+
+def _quality(fit: Fit, scan: Scan) -> dict[str, Any]:
+    assert scan.check and scan.noise
+
+    def listed(slices: np.ndarray) -> list[dict[str, int]]:
+        pairs = np.argwhere(slices.T)
+        return [{"volume": int(scan.volumes[v]), "slice": int(k)} for v, k in pairs]
+
+    left_out, counts = fit._left_out_of(scan), fit.n_outliers
+    n_samples = scan.mask.sum() * len(scan.volumes)
+    return {
+        "snr": scan.noise.snr,
+        "sigma": float(np.median(scan.noise.sigma[scan.mask])) or None,
+        "level_change": float(np.ptp(scan.check.level)),
+        "level": scan.drift,
+        "volumes_left_out": np.setdiff1d(range(scan._n_acquired), scan.volumes),
+        "slice_axis": scan.slice_axis,
+        "slices_left_out": listed(left_out),
+        "slices_kept": listed(scan.dropouts & ~left_out),
+        "outlier_share": None if counts is None else counts.sum() / n_samples,
+        "findings": [finding.kind for finding in scan.findings],
+    }

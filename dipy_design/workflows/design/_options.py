@@ -1,0 +1,134 @@
+"""The options that the commands which design and evaluate protocols share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+from dipy_design.core._rician import NOISE_MODELS
+from dipy_design.core._validation import choice, positive, whole
+from dipy_design.design import Scanner
+from dipy_design.design._scanner import DEFAULT_T2
+from dipy_design.design.tissue._prior import check_f_range
+from dipy_design.signals._dki_fwe import check_diso
+from dipy_design.workflows._options import File
+from dipy_design.workflows.design._estimators import Settings
+from dipy_design.workflows.fit._options import ScanOptions
+
+F_RANGE = "The lowest and highest free-water fraction in the tissue."
+DISO = "The diffusivity of free water, in mm²/s."
+BDELTAS = (
+    "The pilot's b-tensor shapes, if they are not in a .bdelta beside its b-values."
+)
+
+
+@dataclass(kw_only=True)
+class StudyOptions(ScanOptions):
+    """The tissue, the scanner and the fit for which protocols are scored.
+
+    The options of a scan are for the pilot. Commands whose model has a use for one of
+    the last four attributes make it an option.
+    """
+
+    snr: Annotated[
+        float, "S0 / sigma in one b=0 volume, at the first of --echo_times."
+    ] = 20.0
+    criterion: Annotated[
+        str, "metrics, or the trace or determinant of the whole CRLB."
+    ] = "metrics"
+    tissue: Annotated[
+        str,
+        "brain, white_matter, grey_matter or zero_kurtosis; with a pilot, which of its "
+        "voxels to use.",
+    ] = "brain"
+    pilot: Annotated[
+        Sequence[File] | None,
+        "DWI BVAL BVEC MASK of a scan to take the tissue from; it is checked as the "
+        "fit commands check a scan. By default the tissue is built in.",
+    ] = None
+    n_tissue: Annotated[int, "The number of tissue samples."] = 400
+    noise: Annotated[str, "rician or gaussian."] = "rician"
+    seed: Annotated[int, "Seed."] = 0
+    tr: Annotated[
+        float | None, "The time for one volume, in ms, at the first of --echo_times."
+    ] = None
+    excitations: Annotated[
+        int | None,
+        "Excitations in a volume: slices over the multiband factor. Each adds any "
+        "change of TE to --tr.",
+    ] = None
+    echo_times: Annotated[
+        Sequence[str] | None,
+        "Pairs b:TE from the console, in s/mm² and ms, such as 2000:92 4000:110; for "
+        "another b-tensor shape, such as STE:2000:115. --snr holds at the first pair, "
+        "and each protocol pays for its own TE.",
+    ] = None
+    gradient: Annotated[
+        float | None, "The gradient in mT/m, to estimate TE from only one pair."
+    ] = None
+    t2: Annotated[float, "The tissue's T2 in ms; the default is for 3 T."] = DEFAULT_T2
+    snr_from_pilot: Annotated[
+        bool,
+        "Take the SNR from the residuals of the pilot's weighted volumes, and "
+        "--b0_scatter from its b=0 volumes. The pilot must not be denoised.",
+    ] = False
+    b0_scatter: Annotated[
+        float | None,
+        "The scatter among b=0 volumes over the noise of the weighted ones; by default "
+        "1. Real brains have 1.3 to 2.",
+    ] = None
+    fit_method: Annotated[
+        str | None,
+        "The fit that you will run, whose errors are simulated. By default that of the "
+        "model's fit command: CAIS, CIWLLS3 or BSP. For DKI, WLS is DIPY's.",
+    ] = None
+    n_trials: Annotated[
+        int | None,
+        "Simulated scans of each tissue sample, or 0 for none. By default 24, or 4 for "
+        "DKI-FWE.",
+    ] = None
+    bdeltas: File | None = None
+    f_range: Sequence[float] = (0.0, 0.6)
+    diso: float = 3e-3
+    order: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive("snr", self.snr)
+        choice("noise model", self.noise, NOISE_MODELS)
+        check_diso(self.diso)
+        check_f_range(self.f_range)
+        self.scanner()
+        if self.n_trials:
+            whole("n_trials, unless it is 0,", self.n_trials, 2, 10_000)
+        if self.snr_from_pilot and not self.pilot:
+            raise ValueError("--snr_from_pilot needs a --pilot")
+
+    def unused(self) -> Iterator[str]:
+        yield from super().unused()
+        if not self.pilot:
+            names = "outliers", "eddy_outliers", "exclude", "level", "no_checks"
+            yield from self.no_effect("without --pilot", *names, "b0_threshold")
+        if not self.echo_times:
+            yield from self.no_effect("without --echo_times", "t2", "excitations")
+        elif self.tr is None:
+            yield from self.no_effect("without --tr", "excitations")
+        if all(len(curve.b) > 1 for curve in self.scanner()._curves.values()):
+            yield from self.no_effect("with two pairs of --echo_times", "gradient")
+        if self.snr_from_pilot:
+            yield from self.no_effect("with --snr_from_pilot", "snr")
+        if self.n_trials == 0:
+            yield from self.no_effect("with --n_trials 0", "fit_method")
+
+    def scanner(self) -> Scanner:
+        words = " ".join(map(str, self.echo_times or ())).replace(",", " ").split()
+        return Scanner(
+            [word.split(":") for word in words],
+            gradient=self.gradient,
+            t2=self.t2,
+            tr=self.tr,
+            excitations=self.excitations,
+            b0_scatter=1.0 if self.b0_scatter is None else self.b0_scatter,
+        )
+
+    def fit_settings(self, sigma: float | None = None) -> Settings:
+        return Settings(self.noise, self.diso, self.order, self.seed, sigma)
