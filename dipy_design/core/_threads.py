@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
 from numbers import Integral
 from typing import TypeVar
@@ -86,7 +86,7 @@ class _SerialBlas:
     """The limit is the process's, so its first user sets it and its last lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
 
     @cached_property
     def _controller(self) -> ThreadpoolController:
@@ -98,8 +98,8 @@ class _SerialBlas:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                limit = self._controller.limit(limits=1, user_api="blas")
-                self._undo.enter_context(limit)
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._hand_over()
             self._users += 1
         try:
             yield
@@ -107,7 +107,13 @@ class _SerialBlas:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._undo.close()
+                    self._limit.restore_original_limits()
+                    self._hand_over()
+
+    def _hand_over(self) -> None:
+        """From threadpoolctl 3.8 on, only this lets another thread change the limit."""
+        with self._controller.limit(limits=None):
+            pass
 
 
 #: Holds BLAS to one thread. On matrices this small its threads cost more than they

@@ -1,5 +1,9 @@
 """The voxels of a mask, read chunk by chunk without copying the image."""
 
+from __future__ import annotations
+
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -20,6 +24,23 @@ def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     if not inside.any():
         raise ValueError("the mask is empty")
     return inside
+
+
+class Listed:
+    """Stands for an image (..., P) that is 0 but for some voxels' `values` (n, P).
+
+    A brain fills a quarter of its image, and parameters take much memory.
+    """
+
+    def __init__(self, voxels: Voxels, size: int) -> None:
+        self._table = np.zeros((len(voxels) + 1, size))
+        self._rows = voxels.zeros(dtype=np.intp)
+        voxels.put(self._rows, slice(None), 1 + np.arange(len(voxels)))
+        self.values, self.shape = self._table[1:], (*voxels.shape, size)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Of the axes of space alone."""
+        return self._table.take(self._rows[index], axis=0)
 
 
 class Voxels:

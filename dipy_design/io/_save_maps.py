@@ -16,7 +16,7 @@ from dipy_design.core._threads import map_chunks
 from dipy_design.core._validation import whole
 from dipy_design.io._files import PathLike
 from dipy_design.io._outputs import REPORT, staged, write_report
-from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, save_peaks
+from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, PEAK_MAPS, save_peaks
 from dipy_design.io.images._writing import save_map
 from dipy_design.reconst._base import Fit
 from dipy_design.reconst._maps import Map, chosen_maps, compute_maps, map_names, maps_of
@@ -74,23 +74,22 @@ def save_maps(
     _check(fit, scan)
     available = maps_of(fit.model, te=te, t2_tissue=t2_tissue, t2_water=t2_water)
     maps = chosen_maps(map_names(save_metrics, available), available)
-    if extract_pam_values and "evec" not in available:
-        raise ValueError("`extract_pam_values` needs a fit of the diffusion tensor")
+    if extract_pam_values and "pam" not in available:
+        raise ValueError("`extract_pam_values` needs the tensors of AisDkiModel")
     names, count = file_names(maps, extract_pam_values), max(whole("npeaks", npeaks), 1)
     threads = fit.model._threads(num_threads)
 
     def write(place: Place) -> dict[str, Any]:
         peaks = {name: place(name) for name in (PAM_FILE, *PEAK_FILES) if name in names}
         written = [one for name, one in maps.items() if name != "pam"] + _records(fit)
-        needed = {*written, *(available[name] for name in ("eval", "evec") if peaks)}
-        images = compute_maps(fit, scan, needed, threads)
+        needed = {one.stem: one for one in (*written, *PEAK_MAPS * bool(peaks))}
+        images = compute_maps(fit, scan, needed.values(), threads)
         jobs = [
             partial(save_map, place(f"{one.stem}.nii.gz"), images[one.stem], scan)
             for one in sorted(written, key=lambda one: -images[one.stem].values.size)
         ]
         if peaks:
-            tensor = images["evals"], images["evecs"]
-            jobs.insert(0, partial(save_peaks, peaks, *tensor, count, scan))
+            jobs.insert(0, partial(save_peaks, peaks, images, count, scan))
         map_chunks(lambda part: jobs[part.start](), len(jobs), 1, threads)
         return _figures(fit, scan, images) | fit._figures(scan.mask, maps)
 

@@ -12,6 +12,7 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
 from dipy_design.core._validation import choice, positive, whole
+from dipy_design.core._voxels import Listed
 from dipy_design.preprocess._dark_repair import check_repairable
 from dipy_design.reconst._base import Model, amplitude, ratio
 from dipy_design.reconst._error_bars import NoiseLog
@@ -141,7 +142,7 @@ class AisDkiModel(Model):
         if smoothed:
             check_grid(scan.mask.shape, self.fit_method)
         voxels = ScanVoxels(self._suited(scan, threads))
-        params, log = voxels.zeros(27), NoiseLog(voxels)
+        params, log = Listed(voxels, 27), NoiseLog(voxels)
         s0 = voxels.zeros()
         status = voxels.zeros(dtype=STATUS)
         fit = KurtosisFit(self, params, model_S0=s0, status=status)
@@ -161,7 +162,7 @@ class AisDkiModel(Model):
             self._mark_bounds(fit, voxels, part, theta)
             if smoothed:
                 first[part] = theta
-            voxels.put(params, part, dipy_params(theta, flags, self._scheme))
+            params.values[part] = dipy_params(theta, flags, self._scheme)
             voxels.put(s0, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 
@@ -192,7 +193,7 @@ class AisDkiModel(Model):
         self, fit: KurtosisFit, first: np.ndarray, voxels: ScanVoxels, threads: int
     ) -> None:
         """Fit W again, against the smoothed D of the `first` theta (n, 22)."""
-        params, image = fit.model_params, voxels.zeros()
+        params, image = fit._parameters, voxels.zeros()
         usable = voxels.mask & (fit.status & _UNUSABLE == 0)
         weight = blur(usable, self.fwhm)
         smooth = np.empty((len(voxels), 6), dtype=float)
@@ -221,7 +222,7 @@ class AisDkiModel(Model):
             theta[good, V] = again[:, V] / scale
             flags[good] |= more
             self._mark_bounds(fit, voxels, part, theta)
-            voxels.put(params, part, dipy_params(theta, flags, self._scheme))
+            params.values[part] = dipy_params(theta, flags, self._scheme)
             voxels.put(fit.model_S0, part, amplitude(theta[:, 0], flags))
             voxels.put(fit.status, part, flags)
 

@@ -18,7 +18,7 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import CHUNK, chunks, thread_count
 from dipy_design.core._validation import choice
-from dipy_design.core._voxels import as_mask
+from dipy_design.core._voxels import Listed, as_mask
 from dipy_design.preprocess import add_grad_dev, leave_out_dropouts
 from dipy_design.preprocess._dark_repair import with_b0_repaired
 from dipy_design.preprocess._outliers import wider_rows, without_outliers
@@ -144,6 +144,20 @@ def _our_class(model: Model) -> type[Model]:
     return next(c for c in type(model).__mro__ if c.__module__.startswith(__package__))
 
 
+class Parameters:
+    """A fit's parameters (..., P). `Listed` ones become an image when they are read."""
+
+    def __get__(self, fit: "Fit | None", owner: type) -> Any:
+        if fit is None:
+            return self
+        if isinstance(values := fit._parameters, Listed):
+            self.__set__(fit, values := values[...])
+        return values
+
+    def __set__(self, fit: "Fit", values: np.ndarray | Listed) -> None:
+        vars(fit)[fit._voxelwise[0]] = values
+
+
 class Fit(ReconstFit):
     """Indexing and residuals; a fit lists its per-voxel arrays in `_voxelwise`."""
 
@@ -163,6 +177,11 @@ class Fit(ReconstFit):
     _noise: dict[str, np.ndarray] | None = None
     #: Those of its scan's that the model could spare.
     _slices_left_out: np.ndarray | None = None
+
+    @property
+    def _parameters(self) -> Any:
+        """The first of `_voxelwise`, as it is held."""
+        return vars(self)[self._voxelwise[0]]
 
     def _finish(self, scan: Scan) -> None:
         """Record how the `scan` was corrected, and give the one warning of a fit."""
@@ -235,7 +254,8 @@ class Fit(ReconstFit):
         return self.predict(self.model.gtab, S0=self.S0_hat)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not isinstance(v, ErrorBars)}
+        state = {k: v for k, v in vars(self).items() if not isinstance(v, ErrorBars)}
+        return {k: v[...] if isinstance(v, Listed) else v for k, v in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -248,6 +268,8 @@ class Fit(ReconstFit):
         def take(values: Any) -> Any:
             if values is None:
                 return None
+            if isinstance(values, Listed):
+                return values[index]
             if isinstance(values, dict):
                 return {name: take(part) for name, part in values.items()}
             trailing = (slice(None),) * (values.ndim - self.status.ndim)
@@ -256,7 +278,7 @@ class Fit(ReconstFit):
         part = object.__new__(type(self))
         vars(part).update({name: getattr(self, name) for name in self._shared})
         for name in (*self._voxelwise, *self._optional):
-            vars(part)[name] = take(getattr(self, name))
+            vars(part)[name] = take(vars(self).get(name))
         return part
 
 

@@ -17,7 +17,8 @@ from dipy_design.core._sphere import even_directions
 from dipy_design.core._status import STATUS, flag_no_decay
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._validation import whole
-from dipy_design.reconst._base import LeastSquaresFit, Model, amplitude
+from dipy_design.core._voxels import Listed
+from dipy_design.reconst._base import LeastSquaresFit, Model, Parameters, amplitude
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.reconst._nonlinearity import N_REPEATS, Nonlinearity
@@ -51,11 +52,12 @@ class HotFit(LeastSquaresFit):
     """
 
     _voxelwise = ("coefficients", "S0_hat", "status")
+    coefficients = Parameters()
 
     def __init__(
         self,
         model: HotModel,
-        coefficients: np.ndarray,
+        coefficients: np.ndarray | Listed,
         S0_hat: np.ndarray,
         status: np.ndarray,
     ) -> None:
@@ -199,7 +201,8 @@ class HotModel(Model):
         scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
         voxels = ScanVoxels(scan)
         status, log = voxels.zeros(dtype=STATUS), NoiseLog(voxels)
-        fit = HotFit(self, voxels.zeros(len(self.exponents)), voxels.zeros(), status)
+        coefficients = Listed(voxels, len(self.exponents))
+        fit = HotFit(self, coefficients, voxels.zeros(), status)
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
@@ -210,7 +213,7 @@ class HotModel(Model):
             theta, flags = self._estimate(samples, noise, nonlinearity)
             log.put(part, samples, noise)
             flag_no_decay(flags, profile_mean(theta[:, 1:]), self._scheme.b_max)
-            voxels.put(fit.coefficients, part, theta[:, 1:] * self._scheme.unit)
+            coefficients.values[part] = theta[:, 1:] * self._scheme.unit
             voxels.put(fit.S0_hat, part, amplitude(theta[:, 0], flags))
             voxels.put(status, part, flags)
 

@@ -13,6 +13,7 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status, flag_no_decay
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._validation import choice, whole
+from dipy_design.core._voxels import Listed
 from dipy_design.reconst._base import Model
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._maps import Map
@@ -176,7 +177,7 @@ class IwllsQtiModel(Model):
         threads = self._threads(num_threads)
         scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
         voxels = ScanVoxels(scan)
-        params, status = voxels.zeros(28), voxels.zeros(dtype=STATUS)
+        params, status = Listed(voxels, 28), voxels.zeros(dtype=STATUS)
         units, log = self._scheme.unit ** Qti().degrees, NoiseLog(voxels)
 
         def work(part: slice) -> None:
@@ -191,7 +192,7 @@ class IwllsQtiModel(Model):
                     Qti(), theta
                 )
             flag_no_decay(flags, theta[:, 1:4].mean(axis=1), self._scheme.b_max)
-            voxels.put(params, part, theta * units)
+            params.values[part] = theta * units
             voxels.put(status, part, flags)
 
         map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)

@@ -14,9 +14,9 @@ from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import b_unit
 from dipy_design.core._status import STATUS
 from dipy_design.core._threads import CHUNK, map_chunks
-from dipy_design.core._voxels import as_mask
+from dipy_design.core._voxels import Listed, as_mask
 from dipy_design.preprocess._dark import flag_dark
-from dipy_design.reconst._base import LeastSquaresFit, ratio
+from dipy_design.reconst._base import LeastSquaresFit, Parameters, ratio
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.reconst._tract_integrity import TractEigenvalues, compartments
 from dipy_design.signals._dki import Dki, dipy_params
@@ -55,11 +55,12 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
     _voxelwise: ClassVar[tuple[str, ...]] = ("model_params", "model_S0", "status")
     _optional = (*LeastSquaresFit._optional, "on_bound")
     on_bound: dict[str, np.ndarray] | None = None
+    model_params = Parameters()
 
     def __init__(
         self,
         model: Any,
-        model_params: np.ndarray,
+        model_params: np.ndarray | Listed,
         *,
         model_S0: np.ndarray | None = None,
         status: np.ndarray | None = None,
@@ -208,7 +209,7 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         mk, md = voxels.zeros(dtype="f4"), voxels.zeros(dtype="f4")
 
         def work(part: slice) -> None:
-            some = KurtosisFit(self.model, voxels.get(self.model_params, part))
+            some = KurtosisFit(self.model, self._parameters.values[part])
             voxels.put(mk, part, some.mk())
             voxels.put(md, part, some.evals @ np.full(3, 1 / 3))
 
@@ -221,12 +222,13 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
             return
 
         def work(part: slice) -> None:
-            tissue = tissue_of(self.model, voxels.get(self.model_params, part))
+            tissue = tissue_of(self.model, self._parameters.values[part])
             nonlinearity = Nonlinearity.of(voxels.get(grad_dev, part))
             theta = nonlinearity.true(Dki(), Dki().from_tissue(tissue))
             flags = voxels.get(self.status, part)
-            params = dipy_params(theta, flags, self.model._scheme)
-            voxels.put(self.model_params, part, params)
+            self._parameters.values[part] = dipy_params(
+                theta, flags, self.model._scheme
+            )
             voxels.put(self.status, part, flags)
 
         map_chunks(work, len(voxels), CHUNK, threads, "gradient nonlinearity")

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
-from dipy_design.reconst._base import LeastSquaresFit, Model, ratio
+from dipy_design.core._voxels import Listed
+from dipy_design.reconst._base import LeastSquaresFit, Model, Parameters, ratio
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.signals._base import undetermined
 from dipy_design.signals._qti import RATIOS, ROOTS, Invariants, Qti
@@ -70,8 +71,11 @@ class IwllsQtiFit(LeastSquaresFit, QtiFit):
     """
 
     _voxelwise = ("params", "status")
+    params = Parameters()
 
-    def __init__(self, model: Model, params: np.ndarray, status: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, params: np.ndarray | Listed, status: np.ndarray
+    ) -> None:
         self.model, self.params, self.status = model, params, status
 
     md = _metric("md", "Mean diffusivity.", normalised=False)

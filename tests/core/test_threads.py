@@ -64,10 +64,11 @@ def blas_threads():
 def three_blas_threads():
     with serial_blas():  # which loads every BLAS
         pass
-    with threadpool_limits(3, user_api="blas"):
-        if blas_threads() != 3:
-            pytest.skip("this BLAS has no threads to control")
-        yield
+    limit = threadpool_limits(3, user_api="blas")
+    if blas_threads() != 3:
+        pytest.skip("this BLAS has no threads to control")
+    yield
+    limit.restore_original_limits()
 
 
 def test_blas_is_serial_only_inside_the_context(three_blas_threads):

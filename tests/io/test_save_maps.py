@@ -49,7 +49,7 @@ def test_what_cannot_be_saved_leaves_nothing(scan, tmp_path):
 
     for message, (fit, own), options in [
         ("this fit has no mk; it has md, ga", fitted(), {"save_metrics": ["mk"]}),
-        ("needs a fit of the diffusion", fitted(), {"extract_pam_values": True}),
+        ("needs the tensors", fitted(), {"extract_pam_values": True}),
         ("not of this scan", (fitted(scan.data[1:])[0], scan), {}),
         ("three axes", fitted(scan.data[0]), {}),
         ("table in s/mm²", fitted(gtab=part_of(scan.gtab, scale=1e-3)), {}),

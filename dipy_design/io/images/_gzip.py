@@ -20,7 +20,7 @@ def inflate(path: Path, block_bytes: int = 2**19) -> Blocks:
             member = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP)
             while not member.eof:
                 if member.needs_input and not packed:
-                    packed = file.read(block_bytes // 2)
+                    packed = file.read(block_bytes)
                     if not packed:
                         raise EOFError
                 try:

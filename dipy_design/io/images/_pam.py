@@ -1,5 +1,6 @@
 """DIPY's file of peaks (PAM5), for the axes of a diffusion tensor."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from dipy_design.core._masked import Masked
 from dipy_design.core._scan import Scan
 from dipy_design.io._files import writing
 from dipy_design.io.images._writing import save_map
+from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS
+from dipy_design.reconst._maps import Map
 
 PAM_FILE = "peaks.pam5"
 #: The files of DIPY's `extract_pam_values`.
@@ -15,18 +18,24 @@ PEAK_FILES = (
     *("peaks_dirs.nii.gz", "peaks_values.nii.gz", "peaks_indices.nii.gz"),
     "sphere.txt",
 )
+#: What they are made from.
+PEAK_MAPS = (
+    KURTOSIS_MAPS["eval"],
+    KURTOSIS_MAPS["evec"],
+    Map("vertex", lambda fit: nearest_vertex(fit.evecs[:, :, 0])),
+)
 #: The side, in voxels, of the blocks in which the file is stored.
 _BLOCK = 8
 
 
 def save_peaks(
-    paths: dict[str, Path], evals: Masked, evecs: Masked, count: int, scan: Scan
+    paths: dict[str, Path], maps: Mapping[str, Masked], count: int, scan: Scan
 ) -> None:
     """Write the PAM file, its images or both, with the first `count` axes as peaks."""
+    evals, evecs, vertex = maps["evals"], maps["evecs"], maps["vertex"].whole()
     values = Masked(evals.values[:count], scan.mask).whole()
     # Eigenvectors are columns, and the directions of peaks are rows.
     axes = Masked(evecs.values[:count].swapaxes(0, 1), scan.mask).whole()
-    vertex = Masked(nearest_vertex(evecs.values[0].T), scan.mask).whole()
     if PAM_FILE in paths:
         _save_pam(paths[PAM_FILE], values, axes, vertex, scan.affine)
     if PEAK_FILES[0] in paths:

@@ -13,8 +13,8 @@ from dipy_design.io.images._gzip import Blocks, inflate
 
 #: Large, since after each block the thread must wait for the GIL.
 _BLOCK_BYTES = 2**22
-#: About as many as are inflated during the imports.
-_MOST_BLOCKS = 32
+#: About as many as are inflated during the imports; every second one is short.
+_MOST_BLOCKS = 96
 
 
 class ReadAhead:

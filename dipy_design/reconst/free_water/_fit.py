@@ -105,10 +105,14 @@ class DkiFweFit(KurtosisFit):
         }
 
     def _remove_nonlinearity(self, voxels: ScanVoxels, threads: int) -> None:
-        apparent = self.model_params[..., :3].sum(axis=-1)
+        evals = self._parameters.values[:, :3]
+        apparent = evals.sum(axis=1)
         super()._remove_nonlinearity(voxels, threads)
-        if self.std is not None:
-            self.std["md"] *= ratio(self.model_params[..., :3].sum(axis=-1), apparent)
+        if self.std is not None and voxels.scan.grad_dev is not None:
+            md_std = voxels.get(self.std["md"], slice(None))
+            voxels.put(
+                self.std["md"], slice(None), md_std * ratio(evals.sum(1), apparent)
+            )
 
     def volume_fraction(
         self, te: float, *, t2_tissue: float = 69.0, t2_water: float = 1250.0
@@ -204,7 +208,7 @@ def store(
     status: np.ndarray,
 ) -> None:
     """Write voxels whose `theta` begins with the whole log(S0 / sigma)."""
-    voxels.put(fit.model_params, which, dipy_params(theta, status, fit.model._scheme))
+    fit._parameters.values[which] = dipy_params(theta, status, fit.model._scheme)
     s0 = amplitude(theta[:, 0], status) * voxels.get(fit.sigma, which)
     voxels.put(fit.model_S0, which, s0)
     voxels.put(fit.f, which, np.where(status & Status.FAILED.value, 0, f))

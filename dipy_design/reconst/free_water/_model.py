@@ -14,6 +14,7 @@ from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks, serial_blas, thread_pool
 from dipy_design.core._validation import Seed, choice, generator, positive, whole
+from dipy_design.core._voxels import Listed
 from dipy_design.preprocess import estimate_noise
 from dipy_design.preprocess._dark_repair import check_repairable
 from dipy_design.reconst._base import Model
@@ -191,6 +192,7 @@ class DkiFweModel(Model):
         regions = self._regions(listed, labels, prior) if bayesian else {}
         voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
         fit, sigma = DkiFweFit(self, voxels.shape), self._sigma(voxels, threads)
+        fit.model_params = Listed(voxels, 27)
         if scan.grad_dev is not None and self._diso is not None:
             voxels = NominalWater(voxels, scan.grad_dev, self._diso)
             voxels.find(ConstrainedFit(self._likelihood), sigma, threads)

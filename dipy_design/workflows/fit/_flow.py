@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from importlib import import_module
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -55,6 +56,8 @@ class FitFlow(SubjectsFlow[_Options]):
         recorded: dict[str, Any],
         notes: list[str],
     ) -> dict[str, Any]:
+        if not options.no_report:  # now, while the image is still being inflated
+            import_module("matplotlib.figure")
         (dwi, bval, bvec, bdeltas), *more = options.all_series(files)
         scan = io.load_scan(
             self._read_ahead or dwi,

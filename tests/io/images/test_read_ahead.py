@@ -3,7 +3,7 @@
 import gzip
 import subprocess
 import sys
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from dipy_design.io import load_scan
 from dipy_design.io.images import _read_ahead
 from dipy_design.io.images._read_ahead import ReadAhead
-from dipy_design.workflows import _cli
+from dipy_design.workflows import FitHotFlow, _cli
 from tests.io.common import GRID, refused, write_fsl, write_image
 from tests.scans import read_map, save_scan, simulated
 
@@ -67,18 +67,22 @@ def test_a_thread_that_nobody_needs_ends(dwi):
 
 
 @pytest.mark.parametrize(
-    ("options", "starts"),
+    ("words", "uses"),
     [
-        ({"input_files": "dwi.nii.gz", "num_threads": 12}, True),
-        ({"input_files": "dwi.nii.gz", "num_threads": 1}, False),
-        ({"input_files": "dwi.nii.gz", "scheduler": "tcp://a"}, False),
-        ({"input_files": "sub-*/dwi.nii.gz"}, False),
-        ({}, False),
+        ("dwi.nii.gz b v m --num_threads 12", True),
+        ("dwi.nii.gz b v m --num_threads 1", False),
+        ("dwi.nii.gz b v m --scheduler tcp://a", False),
+        ("sub-*/dwi.nii.gz b v m", False),
+        ("--force dwi.nii.gz b v m", False),
     ],
 )
-def test_when_a_command_starts_it(dwi, options, starts):
-    with ExitStack() as undo:
-        assert bool(_cli._read_ahead(options, undo)) == starts
+def test_when_a_command_uses_it(dwi, monkeypatch, words, uses):
+    seen = []
+    monkeypatch.setattr(
+        FitHotFlow, "run", lambda self, **_: seen.append(self._read_ahead)
+    )
+    assert _cli.main("FitHotFlow", words.split()) == 0 and bool(seen[0]) == uses
+    assert not uses or ended(seen[0].thread)
 
 
 def test_an_installed_command_gives_the_same_maps_with_it(tmp_path):
