@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import partial
+from typing import Any
 
 from dipy_design import workflows
 from dipy_design.io.images._read_ahead import ReadAhead
@@ -50,6 +51,21 @@ def _read_ahead(words: Sequence[str], undo: ExitStack) -> ReadAhead | None:
     return None
 
 
+def _settled(ahead: ReadAhead, options: dict[str, Any]) -> ReadAhead | None:
+    """Go on reading as the options say, or stop."""
+    from dipy_design.io.images._grids import keep_masked
+
+    alone = options.get("num_threads") == 1 or options.get("scheduler")
+    if alone or ahead.path != options.get("input_files"):
+        ahead.close()
+        return None
+    if options["mask_files"] and not (
+        options.get("repair_dark") or options.get("series")
+    ):
+        keep_masked(ahead, options["mask_files"])
+    return ahead
+
+
 def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
     """Run a flow from the command line; return the exit status."""
     logger = logging.getLogger("dipy_design")
@@ -62,10 +78,7 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
             from dipy_design.workflows._arguments import parse
 
             options = parse(flow_name, argv)
-            alone = options.get("num_threads") == 1 or options.get("scheduler")
-            if ahead and (alone or ahead.path != options.get("input_files")):
-                ahead.close()
-                ahead = None
+            ahead = ahead and _settled(ahead, options)
             _start_logging(
                 logger, options.pop("log_level"), options.pop("log_file", None), undo
             )

@@ -2,14 +2,18 @@
 
 import itertools
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import nibabel as nib
 import numpy as np
 
+from dipy_design.core._masked import Masked
 from dipy_design.core._messages import logger
 from dipy_design.core._voxels import as_mask
 from dipy_design.io._files import PathLike, about, naming, refusal
 from dipy_design.io.images._nifti import Nifti
+from dipy_design.io.images._read_ahead import ReadAhead
 
 #: Grids are the same if no voxel's centre differs by more than this many voxels.
 _GRID_TOLERANCE = 0.05
@@ -20,6 +24,23 @@ def read_mask(path: PathLike, scan: Nifti) -> np.ndarray:
     values = read_onto(Nifti.open(path), scan.grid, scan.affine)
     with naming(path, "give a mask with voxels other than 0"):
         return as_mask(values, scan.grid)
+
+
+def keep_masked(ahead: ReadAhead, mask: PathLike) -> None:
+    """Let a second thread keep only the `mask`'s voxels, which spares time and memory.
+
+    It names no fault of the files: ``load_scan`` meets that again.
+    """
+
+    def read() -> Masked:
+        values = image.allocate(inside, image.n_volumes)
+        image.read_into(values, inside)
+        return Masked(values, inside)
+
+    with suppress(ValueError, OSError), warnings.catch_warnings(action="ignore"):
+        image = Nifti.open(ahead)
+        inside = read_mask(mask, image)
+        ahead.masked = ThreadPoolExecutor(1).submit(read)
 
 
 def read_onto(image: Nifti, grid: tuple[int, ...], affine: np.ndarray) -> np.ndarray:

@@ -42,10 +42,16 @@ class Inflated:
     def read(self, size: int) -> bytes:
         parts = []
         while size:
-            block = self._rest or memoryview(next(self._blocks))
-            parts.append(block[:size])
-            self._rest, size = block[size:], size - len(parts[-1])
+            parts.append(self.read1(size))
+            size -= len(parts[-1])
         return b"".join(parts)
+
+    def read1(self, size: int) -> memoryview:
+        """Up to `size` bytes of one block, without a copy."""
+        while not self._rest:
+            self._rest = memoryview(next(self._blocks))
+        part, self._rest = self._rest[:size], self._rest[size:]
+        return part
 
     def verify(self) -> None:
         """Read on to the checksum, the only sign of a changed byte."""

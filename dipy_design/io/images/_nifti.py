@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import os
 import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from io import BufferedReader
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -19,7 +19,7 @@ from dipy_design.io._files import PathLike, as_path, reading, refusal
 from dipy_design.io.images._gzip import Inflated, inflate
 from dipy_design.io.images._read_ahead import ReadAhead
 
-_BLOCK_BYTES = 2**19
+_BLOCK_BYTES = 2**22
 #: No deflate stream unpacks to more than this many times its size.
 _MOST_DEFLATION = 1032
 _CUT_SHORT = "is cut short or damaged; copy or convert it again"
@@ -133,14 +133,19 @@ class Nifti:
 
     def read_into(self, values: np.ndarray, mask: np.ndarray | None = None) -> None:
         """Fill the `values` from `allocate`."""
-        size, step = math.prod(self.grid), _BLOCK_BYTES // self.stored.itemsize
+        size, item = math.prod(self.grid), self.stored.itemsize
         inside = None if mask is None else np.flatnonzero(mask.T)
         with self._stream() as stream:
-            for row, start in itertools.product(values, range(0, size, step)):
-                n_bytes = min(step, size - start) * self.stored.itemsize
-                if len(content := stream.read(n_bytes)) < n_bytes:
-                    raise EOFError
-                self._store(np.frombuffer(content, self.stored), start, inside, row)
+            for row in values:
+                start = 0
+                while start < size:
+                    content = stream.read1(min((size - start) * item, _BLOCK_BYTES))
+                    if split := -len(content) % item:  # a block ends inside a voxel
+                        content = bytes(content) + stream.read(split)
+                    if not content or len(content) % item:
+                        raise EOFError
+                    self._store(np.frombuffer(content, self.stored), start, inside, row)
+                    start += len(content) // item
 
     def _store(
         self, part: np.ndarray, start: int, inside: np.ndarray | None, row: np.ndarray
@@ -156,19 +161,15 @@ class Nifti:
                 part = part * np.float64(self.scaling[0]) + self.scaling[1]
             row[first:last] = part
 
-    def _open(self) -> BinaryIO | Inflated:
+    def _open(self) -> BufferedReader | Inflated:
+        if self.ahead:
+            return Inflated(self.ahead.blocks())
         if self.compressed:
-            if (
-                self.ahead
-                and not self.ahead.closed
-                and self.data_path.samefile(self.path)
-            ):
-                return Inflated(self.ahead.blocks())
             return Inflated(inflate(self.data_path))
         return open(self.data_path, "rb")
 
     @contextmanager
-    def _stream(self) -> Iterator[BinaryIO | Inflated]:
+    def _stream(self) -> Iterator[BufferedReader | Inflated]:
         """The file from its first voxel on."""
         with reading(self.data_path), closing(self._open()) as stream:
             try:

@@ -178,6 +178,8 @@ def _check_length(image: Nifti, count: int) -> None:
 def _read_all(parts: list[_Part], mask: np.ndarray | None) -> np.ndarray | Masked:
     """Read the series into one array: whole, or their voxels in a `mask`."""
     first = parts[0].image
+    if len(parts) == 1 and mask is not None and first.ahead and first.ahead.masked:
+        return first.ahead.masked.result()
     bounds = np.cumsum([0, *(len(part.scheme) for part in parts)])
     dtype = np.result_type(*(part.image.dtype for part in parts))
     values = first.allocate(mask, int(bounds[-1]), dtype)

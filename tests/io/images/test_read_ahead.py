@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from dipy_design.io import load_scan
 from dipy_design.io.images import _read_ahead
+from dipy_design.io.images._grids import keep_masked
 from dipy_design.io.images._read_ahead import ReadAhead
 from dipy_design.workflows import FitHotFlow, _cli
 from tests.io.common import GRID, refused, write_fsl, write_image
@@ -46,8 +47,18 @@ def test_the_reader_takes_its_blocks(tmp_path, dwi, end):
     ahead = ReadAhead(str(dwi))
     for _ in range(2):  # the second reader starts afresh
         assert_array_equal(load_scan(ahead, *write_fsl(tmp_path)).data, DATA)
-        assert ahead.closed
+    ahead.close()
     assert ended(ahead.thread)
+
+
+def test_a_second_thread_keeps_the_masks_voxels(tmp_path, dwi):
+    mask = write_image(tmp_path / "mask.nii", (DATA[..., 0] > 700).astype("u1"))
+    for masked in (True, False):
+        with closing(ReadAhead(str(dwi))) as ahead:
+            keep_masked(ahead, mask)
+            ahead.masked.result()
+            scan = load_scan(ahead, *write_fsl(tmp_path), mask, masked=masked)
+        assert_array_equal(scan.data, DATA * (scan.mask[..., None] | (not masked)))
 
 
 @pytest.mark.parametrize("fault", ["cut", "no trailer", "changed"])
@@ -56,8 +67,10 @@ def test_damage_is_refused(tmp_path, dwi, fault):
     content = bytearray(gzip.compress(raw, 0))
     content[-50] ^= fault == "changed"
     dwi.write_bytes(content[: {"cut": -200, "no trailer": -3, "changed": None}[fault]])
-    with refused(dwi.absolute(), "damaged"):
-        load_scan(ReadAhead(str(dwi)), *write_fsl(tmp_path))
+    mask = write_image(tmp_path / "m.nii", np.tile(DATA[..., 0], (9, 9, 1)))
+    with closing(ReadAhead(str(dwi))) as ahead, refused(dwi.absolute(), "damaged"):
+        keep_masked(ahead, mask)
+        load_scan(ahead, *write_fsl(tmp_path), mask, masked=True)
 
 
 def test_a_thread_that_nobody_needs_ends(dwi):
