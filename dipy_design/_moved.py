@@ -10,32 +10,16 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+#: A package and where to look now: its old modules, each without its underscore.
 _MODULES = {
-    "design._direction_tests": "design.search._direction_tests",
-    "design._evaluate": "design.evaluation._evaluate",
-    "design._k_optimal": "design.search._k_optimal",
-    "design._ordering": "design.search._ordering",
-    "design._prior": "design.tissue._prior",
-    "design._samples": "design.tissue._samples",
-    "design._simulate": "design.evaluation._simulate",
-    "io._tables": "io.tables._tables",
-    "reconst._dki_fwe": "reconst.free_water._model",
-    "reconst._dki_fwe_fit": "reconst.free_water._fit",
-    "reconst._prior": "reconst.free_water._prior",
-    "reconst._quality": "preprocess",
-    "reconst._quality._check": "preprocess",
-    "reconst._quality._finding": "preprocess",
-    "viz._maps": "viz",
-    "viz._precision": "viz",
-    "viz._schemes": "viz",
-    "viz._trade_off": "viz",
-    **{
-        f"workflows._{name}": "workflows"
-        for name in (
-            *("bids", "convert", "design", "evaluate", "kopt"),
-            *("fit_dki_ais", "fit_dki_fwe", "fit_hot", "fit_qti"),
-        )
-    },
+    ("design", "design"): "direction_tests evaluate k_optimal ordering prior simulate",
+    ("design", "design.tissue._samples"): "samples",
+    ("io", "io"): "tables",
+    ("reconst", "reconst"): "dki_fwe dki_fwe_fit prior",
+    ("reconst", "preprocess"): "quality quality._check quality._finding",
+    ("viz", "viz"): "maps precision schemes trade_off",
+    ("workflows", "workflows"): "bids convert design evaluate kopt fit_dki_ais "
+    "fit_dki_fwe fit_hot fit_qti",
 }
 _CLASSES = {"Samples": "TissueSamples"}
 
@@ -49,6 +33,7 @@ def _find(module: str, name: str) -> Any:
 
 def keep_importable() -> None:
     """Let each old module answer with the names of its new one."""
-    for old, new in _MODULES.items():
-        module = sys.modules[f"dipy_design.{old}"] = ModuleType(f"dipy_design.{old}")
-        vars(module)["__getattr__"] = partial(_find, new)
+    for (package, new), modules in _MODULES.items():
+        for name in (f"dipy_design.{package}._{old}" for old in modules.split()):
+            sys.modules[name] = ModuleType(name)
+            vars(sys.modules[name])["__getattr__"] = partial(_find, new)

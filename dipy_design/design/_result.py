@@ -123,9 +123,7 @@ def assess(
     ----------
     gtab : GradientTable
         The protocol.
-    prior : TissuePrior
-        The tissue, which also sets the signal model.
-    snr, metrics, criterion, noise, rng, scanner : optional
+    prior, snr, metrics, criterion, noise, rng, scanner
         As in :func:`optimize`.
 
     Returns
@@ -152,9 +150,7 @@ def score(
     ----------
     gtab : GradientTable
         The protocol.
-    prior : TissuePrior
-        The tissue, which also sets the signal model.
-    snr, metrics, criterion, noise, scanner : optional
+    prior, snr, metrics, criterion, noise, scanner
         As in :func:`optimize`.
 
     Returns

@@ -1,7 +1,5 @@
 """What a scanner charges for a protocol: echo time, signal and minutes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
@@ -130,13 +128,6 @@ class Scanner:
             return None
         curve, b = self._slowest(scheme)
         return curve.at(b)
-
-    def _is_estimate(self, scheme: Scheme) -> bool:
-        """Whether the TE of `scheme` does not lie between pairs from the console."""
-        if not self._curves:
-            return False
-        curve, b = self._slowest(scheme)
-        return not curve.brackets(b)
 
     def _beyond(self, scheme: Scheme) -> str | None:
         """Why the pairs cannot be trusted for the TE of `scheme`, if they cannot."""

@@ -125,6 +125,13 @@ class Study:
         for samples in self.all_samples:
             samples.warn_beyond(min(b_max, self._b_limit(samples)))
 
+    def guesses_echo_time(self, gtab: GradientTable) -> bool:
+        """Whether a protocol's TE does not lie between pairs from the console."""
+        if not self.scanner.echo_times:
+            return False
+        curve, b = self.scanner._slowest(Scheme.from_gtab(gtab))
+        return not curve.brackets(b)
+
     def snr_for(self, scheme: Scheme) -> float:
         """S0 / sigma at the echo time of `scheme`."""
         return self.snr * self.scanner._signal(self.scanner._echo_time(scheme))

@@ -35,11 +35,9 @@ def shorten(
     ----------
     gtab : GradientTable
         The protocol, of N volumes.
-    prior : TissuePrior
-        The tissue, which also sets the signal model.
     n_volumes : int
         How many volumes to keep, fewer than N.
-    snr, metrics, criterion, noise, rng, scanner : optional
+    prior, snr, metrics, criterion, noise, rng, scanner
         As in :func:`optimize`.
 
     Returns

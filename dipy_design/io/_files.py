@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -67,7 +67,7 @@ def _reworded(error: OSError, path: Path, verb: str, cure: str) -> OSError:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the name `path` only if the block succeeds."""
-    temporary = _temporary(path)
+    temporary = path.parent / f".{path.name[:40]}.{os.urandom(6).hex()}.part"
     try:
         with writing(path):
             with open(temporary, "xb") as file:
@@ -80,19 +80,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 def write_files(contents: dict[Path, bytes]) -> None:
     """Write every file under a temporary name, and only then rename them."""
-    temporaries = {path: _temporary(path) for path in contents}
-    try:
-        for path, temporary in temporaries.items():
-            with writing(path):
-                refuse_folder(path)
-                temporary.write_bytes(contents[path])
-        for path, temporary in temporaries.items():
-            with writing(path):
-                os.replace(temporary, path)
-    finally:
-        for temporary in temporaries.values():
-            with suppress(OSError):
-                temporary.unlink()
+    with ExitStack() as stack:
+        for path, content in contents.items():
+            refuse_folder(path)
+            file = stack.enter_context(replacing(path))
+            file.write(content)
+            file.flush()
 
 
 def refuse_folder(path: Path) -> None:
@@ -101,10 +94,6 @@ def refuse_folder(path: Path) -> None:
         raise IsADirectoryError(
             about(path, "is a folder, not a file; move it or choose another name")
         )
-
-
-def _temporary(path: Path) -> Path:
-    return path.parent / f".{path.name[:40]}.{os.urandom(6).hex()}.part"
 
 
 def expand(pattern: PathLike) -> list[Path]:

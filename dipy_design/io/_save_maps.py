@@ -18,7 +18,7 @@ from dipy_design.io._files import PathLike
 from dipy_design.io._outputs import REPORT, staged, write_report
 from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, PEAK_MAPS, save_peaks
 from dipy_design.io.images._writing import save_map
-from dipy_design.reconst._base import Fit
+from dipy_design.reconst._base import Fit, Model
 from dipy_design.reconst._maps import Map, chosen_maps, compute_maps, map_names, maps_of
 
 #: From a file's usual name, such as ``fa.nii.gz``, to the path at which to write it.
@@ -108,7 +108,7 @@ def file_names(maps: Mapping[str, Map], extract_pam_values: bool) -> list[str]:
 
 
 def _check(fit: Fit, scan: Scan) -> None:
-    if not (isinstance(fit, Fit) and isinstance(scan, Scan)):
+    if not (isinstance(getattr(fit, "model", None), Model) and isinstance(scan, Scan)):
         raise TypeError("give a fit by one of dipy_design's models, and then its Scan")
     if fit.shape != scan.mask.shape or not fit.model._scheme.is_same(scan._scheme):
         raise ValueError("the fit is not of this scan: its grid or its table differs")

@@ -79,15 +79,12 @@ class _TrialFit:
 def repair_dark_voxels(scan: Scan, *, num_threads: int | None = None) -> Scan:
     """Scale the b=0 samples of the voxels in which ringing makes MK far too low.
 
+    The new scan has its `b0_factors`.
+
     Parameters
     ----------
     scan, num_threads
         As in :func:`prepare`. It must be an image, whole, and its table determine DKI.
-
-    Returns
-    -------
-    Scan
-        With its `b0_factors`.
     """
     try:
         Dki().check(scan._scheme)

@@ -109,15 +109,12 @@ def leave_out_outliers(scan: Scan, *, num_threads: int | None = None) -> Scan:
 
     A voxel that would be left undetermined keeps its samples, and is flagged.
 
+    The new scan has `weights` of 0 for them, and its `noise` measured without them.
+
     Parameters
     ----------
     scan, num_threads
         As in :func:`prepare`. Leave out the dropouts first.
-
-    Returns
-    -------
-    Scan
-        With `weights` of 0 for the outliers, and its `noise` measured without them.
     """
     return without_outliers(scan, None, num_threads)
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -25,17 +26,12 @@ _LARGEST_GRAD_DEV = 0.8
 def select_volumes(
     scan: Scan, *, b_max: float | None = None, exclude: VolumeList | None = None
 ) -> Scan:
-    """Leave out whole volumes. This comes before every other step.
+    """Leave out whole volumes, before every other step. The rest keep their numbers.
 
     Parameters
     ----------
     scan, b_max, exclude
         As in :func:`prepare`.
-
-    Returns
-    -------
-    Scan
-        Whose `volumes` keep their numbers.
     """
     scheme, excluded = scan._scheme, volume_numbers(exclude)
     if max(excluded, default=0) >= scan._n_acquired:
@@ -57,9 +53,7 @@ def select_volumes(
     if not scheme.weighted[keep].any():
         raise ValueError("every weighted volume is excluded; exclude fewer")
     if scan.check or scan.noise or scan.b0_factors is not None:
-        raise ValueError(
-            "choose the volumes before any other step; this scan has had one"
-        )
+        raise ValueError("choose the volumes before any other step of the scan")
     stored = np.arange(len(keep)) if scan._selected is None else scan._selected
     gtab = scheme[keep].to_gtab(btens=scheme.exact_btens is not None)
     by_volume = "volumes", "echo_times", "dropouts", "slices_left_out", "_weights"
@@ -103,10 +97,6 @@ def add_grad_dev(scan: Scan, grad_dev: ArrayOrFile) -> Scan:
     ----------
     scan, grad_dev
         As in :func:`prepare`.
-
-    Returns
-    -------
-    Scan
     """
     values, mask = scan._read("grad_dev", grad_dev), scan.mask
     if values.shape != (*mask.shape, 9) or values.dtype.kind not in "iuf":
@@ -131,10 +121,6 @@ def leave_out_eddy_outliers(scan: Scan, eddy_outliers: ArrayOrFile) -> Scan:
     ----------
     scan, eddy_outliers
         As in :func:`prepare`.
-
-    Returns
-    -------
-    Scan
     """
     marks, shape = scan._read("eddy_outliers", eddy_outliers), scan.mask.shape
     if len(shape) != 3 or marks.shape != (scan._n_acquired, shape[2]):
@@ -147,9 +133,7 @@ def leave_out_eddy_outliers(scan: Scan, eddy_outliers: ArrayOrFile) -> Scan:
     logger.info("Left out %s that eddy marked", counted(int(marks.sum()), "slice"))
     if scan.slice_axis != 2:
         if scan.check:
-            raise ValueError(
-                "give `eddy_outliers` before the checks, for its slice axis"
-            )
+            raise ValueError("`eddy_outliers` sets the slice axis, so give it first")
         return scan._with(slice_axis=2, dropouts=marks, slices_left_out=marks)
     left_out = scan.slices_left_out | marks
     return scan._with(dropouts=scan.dropouts | marks, slices_left_out=left_out)
@@ -162,15 +146,12 @@ def _file(value: ArrayOrFile) -> str:
 def correct_drift(scan: Scan, *, num_threads: int | None = None) -> Scan:
     """Remove signal drift, and steps between series, as the b=0 volumes show them.
 
+    The new scan has its `drift`.
+
     Parameters
     ----------
     scan, num_threads
         As in :func:`prepare`. The scan is checked first, unless it has been.
-
-    Returns
-    -------
-    Scan
-        With its `drift`.
     """
     scan = scan if scan.check else run_checks(scan, num_threads=num_threads)
     assert scan.check
@@ -188,15 +169,12 @@ def correct_drift(scan: Scan, *, num_threads: int | None = None) -> Scan:
 def leave_out_dropouts(scan: Scan, *, num_threads: int | None = None) -> Scan:
     """Leave out each slice of a volume that has dropped out.
 
+    The new scan has its `slices_left_out`.
+
     Parameters
     ----------
     scan, num_threads
         As in :func:`prepare`. The scan is checked first, unless it has been.
-
-    Returns
-    -------
-    Scan
-        With its `slices_left_out`.
     """
     scan = scan if scan.check else run_checks(scan, num_threads=num_threads)
     return scan._with(slices_left_out=scan.dropouts)
@@ -207,25 +185,22 @@ def with_needed_slices(scan: Scan, require: Callable[[Scheme], object]) -> Scan:
 
     `require` raises a ValueError for a table that does not determine that model.
     """
-    verdicts: dict[bytes, bool] = {}
 
-    def spares(volumes: np.ndarray) -> bool:
-        if volumes.tobytes() not in verdicts:
-            verdicts[volumes.tobytes()] = False
-            with suppress(ValueError):
-                if not volumes.all():
-                    require(scan._scheme[~volumes])
-                    verdicts[volumes.tobytes()] = True
-        return verdicts[volumes.tobytes()]
+    @cache
+    def spares(*volumes: int) -> bool:
+        with suppress(ValueError):
+            if len(volumes) < len(scan.volumes):
+                require(scan._scheme[np.delete(range(len(scan.volumes)), volumes)])
+                return True
+        return False
 
     chosen = scan.slices_left_out.copy()
     ratios = scan.check.slice_ratios if scan.check else np.ones(chosen.shape)
     for row, own, own_ratios in zip(chosen, scan.slices_left_out, ratios, strict=True):
-        if own.any() and not spares(own):
+        if own.any() and not spares(*np.flatnonzero(own)):
             row[:] = False
             for volume in np.flatnonzero(own)[np.argsort(own_ratios[own])]:
-                row[volume] = True
-                row[volume] = spares(row)
+                row[volume] = spares(*sorted([volume, *np.flatnonzero(row)]))
     if not (needed := scan.slices_left_out & ~chosen).any():
         return scan
     warnings.warn(

@@ -1,13 +1,12 @@
 """The tensor form of Yan et al.'s AIS."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_design.core._scan import Scan, ScanVoxels
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
@@ -30,7 +29,7 @@ _UNUSABLE = (Status.FAILED | Status.NOT_POSITIVE).value
 _ON_BOUND = 1e-4
 
 
-class AisDkiModel(Model):
+class AisDkiModel(Model[KurtosisFit]):
     """Diffusion and kurtosis tensors by weighted, constrained least squares.
 
     The cost and constraints are those of Yan et al. 2014, applied to the tensors,
@@ -83,7 +82,9 @@ class AisDkiModel(Model):
         fewest = int(self.fit_method != "UAIS")
         self.n_reweights = whole("n_reweights", n_reweights, fewest, 100)
         self.upper_bound, self.repair_dark = bool(upper_bound), bool(repair_dark)
-        self._signal = Dki()
+        self._signal, self._weighs_by_signal = Dki(), self.n_reweights > 0
+        # A smoothed D ties the kurtosis to the neighbours' noise.
+        self._std_metrics = list((Dti if self.fit_method[0] == "S" else Dki).metrics)
         self._check(self._scheme)
         if self.repair_dark:
             check_repairable(self._scheme)
@@ -97,51 +98,11 @@ class AisDkiModel(Model):
         Dki().check_precision(scheme)
 
     def _maps(self, **settings: Any) -> dict[str, Map]:
-        return KURTOSIS_MAPS | {"pam": PAM} | error_maps(self._std_metrics())
+        return KURTOSIS_MAPS | {"pam": PAM} | error_maps(self._std_metrics)
 
-    def _weighs_by_signal(self) -> bool:
-        return self.n_reweights > 0
-
-    def _std_metrics(self) -> Sequence[str]:
-        # A smoothed D ties the kurtosis to the neighbours' noise.
-        return list((Dti if self.fit_method.startswith("S") else Dki).metrics)
-
-    def fit(
-        self,
-        data: ArrayLike | Scan,
-        mask: ArrayLike | None = None,
-        *,
-        weights: ArrayLike | None = None,
-        grad_dev: ArrayLike | None = None,
-        num_threads: int | None = None,
-    ) -> KurtosisFit:
-        """Fit each voxel.
-
-        Parameters
-        ----------
-        data : Scan or array_like (..., N)
-            The signal. Samples that are not finite and positive are left out. A Scan
-            brings its mask, weights, corrections and noise model.
-        mask : array_like (...), optional
-            Voxels to fit; of a Scan's, if it is one.
-        weights : array_like (..., N) or (N,), optional
-            How often each sample counts; 0 leaves it out. They multiply the fit's
-            own weights. An axis of length 1 stands for all its voxels.
-        grad_dev : array_like (..., 9), optional
-            Gradient nonlinearity, as in :func:`dipy_design.preprocess.prepare`.
-            Constraints hold along the true vectors, and up to the b that they give.
-        num_threads : int, optional
-            By default, the model's.
-
-        Returns
-        -------
-        KurtosisFit
-        """
-        threads, smoothed = self._threads(num_threads), self.fit_method.startswith("S")
-        scan = self._scan(data, mask, weights, grad_dev)
-        if smoothed:
-            check_grid(scan.mask.shape, self.fit_method)
-        voxels = ScanVoxels(self._suited(scan, threads))
+    def _fit(self, voxels: ScanVoxels, threads: int) -> KurtosisFit:
+        if smoothed := self.fit_method.startswith("S"):
+            check_grid(voxels.shape, self.fit_method)
         params, log = Listed(voxels, 27), NoiseLog(voxels)
         s0 = voxels.zeros()
         status = voxels.zeros(dtype=STATUS)
@@ -170,8 +131,6 @@ class AisDkiModel(Model):
         if smoothed:
             self._refit_kurtosis(fit, first, voxels, threads)
         fit._remove_nonlinearity(voxels, threads)
-        fit._finish(voxels.scan)
-        fit._flag_dark(voxels, threads)
         return fit
 
     def predict(self, dki_params: np.ndarray, S0: ArrayLike = 1.0) -> np.ndarray:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -29,8 +29,10 @@ from dipy_design.reconst._maps import Map
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._base import SignalModel
 
+_Fit = TypeVar("_Fit", bound="Fit")
 
-class Model(ReconstModel):
+
+class Model(ReconstModel, Generic[_Fit]):
     """A model keeps each of its arguments as an attribute, and nothing of a fit."""
 
     #: See Scheme.jitter_counts.
@@ -39,6 +41,10 @@ class Model(ReconstModel):
     _signal: SignalModel
     #: Whether its MK can go dark where that of CAIS, which `prepare` goes by, does not.
     _goes_darker = False
+    #: The keys of a least-squares fit's `std`, and whether that fit weighs the log
+    #: signal by the signal's square.
+    _std_metrics: Sequence[str]
+    _weighs_by_signal: bool
     repair_dark = False
 
     def __init__(
@@ -51,6 +57,46 @@ class Model(ReconstModel):
         self._scheme = replace(
             Scheme.from_gtab(gtab), jitter_counts=self._jitter_counts
         )
+
+    def fit(
+        self,
+        data: ArrayLike | Scan,
+        mask: ArrayLike | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        grad_dev: ArrayLike | None = None,
+        num_threads: int | None = None,
+    ) -> _Fit:
+        """Fit each voxel.
+
+        Parameters
+        ----------
+        data : Scan or array_like (..., N)
+            The signal. Samples that are not finite and positive are left out. A Scan
+            brings its mask, weights, corrections and noise model.
+        mask : array_like (...), optional
+            Voxels to fit; of a Scan's, if it is one.
+        weights : array_like (..., N) or (N,), optional
+            How often each sample counts; 0 leaves it out. They multiply the fit's
+            own weights. An axis of length 1 stands for all its voxels.
+        grad_dev : array_like (..., 9), optional
+            Gradient nonlinearity, as in :func:`dipy_design.preprocess.prepare`.
+        num_threads : int, optional
+            By default, the model's.
+
+        Returns
+        -------
+        ReconstFit
+            Of the model's own class.
+        """
+        threads = self._threads(num_threads)
+        scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
+        fit = self._fit(voxels := ScanVoxels(scan), threads)
+        fit._finish(voxels, threads)
+        return fit
+
+    def _fit(self, voxels: ScanVoxels, threads: int) -> _Fit:
+        raise NotImplementedError
 
     def _check(self, scheme: Scheme) -> None:
         """Refuse a table, or a part of this model's, that does not determine it."""
@@ -108,14 +154,6 @@ class Model(ReconstModel):
             scan = with_b0_repaired(scan, not self._goes_darker, threads)
         return scan
 
-    def _std_metrics(self) -> Sequence[str]:
-        """The keys of a least-squares fit's `std`."""
-        return list(self._signal.metrics)
-
-    def _weighs_by_signal(self) -> bool:
-        """Whether a least-squares fit weighs the log signal by the signal's square."""
-        return True
-
     def _threads(self, num_threads: int | None) -> int:
         return thread_count(self.num_threads if num_threads is None else num_threads)
 
@@ -165,12 +203,7 @@ class Fit(ReconstFit):
     _shared: ClassVar[tuple[str, ...]] = ("model",)
     status: np.ndarray
     #: For each voxel too, if the fit has them.
-    _optional: ClassVar[tuple[str, ...]] = (
-        "n_outliers",
-        "b0_factors",
-        "grad_dev",
-        "_noise",
-    )
+    _optional: tuple[str, ...] = ("n_outliers", "b0_factors", "grad_dev", "_noise")
     n_outliers: np.ndarray | None = None
     b0_factors: np.ndarray | None = None
     grad_dev: np.ndarray | None = None
@@ -183,8 +216,9 @@ class Fit(ReconstFit):
         """The first of `_voxelwise`, as it is held."""
         return vars(self)[self._voxelwise[0]]
 
-    def _finish(self, scan: Scan) -> None:
-        """Record how the `scan` was corrected, and give the one warning of a fit."""
+    def _finish(self, voxels: ScanVoxels, threads: int) -> None:
+        """Record how the scan was corrected, and give the one warning of a fit."""
+        scan = voxels.scan
         self.b0_factors, self.grad_dev = scan.b0_factors, scan.grad_dev
         self._slices_left_out = scan.slices_left_out
         if scan._outliers is not None or self.model.outliers != "none":

@@ -118,19 +118,7 @@ class DirectionalAisFit(Fit):
         return figures | super()._figures(mask, maps)
 
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
-        """The signal that the fit predicts.
-
-        Parameters
-        ----------
-        gtab : GradientTable
-            N volumes, at any b along the fitted directions.
-        S0 : float or array_like (...), optional
-            The signal at b=0; ``fit.S0_hat`` is the fitted one.
-
-        Returns
-        -------
-        ndarray (..., N)
-        """
+        """As :meth:`KurtosisFit.predict`, at any b along the fitted directions."""
         scheme = Scheme.from_gtab(gtab)
         Dki().check_shapes(scheme)
         cosines = np.abs(scheme.directions @ self.directions.T)
@@ -148,7 +136,7 @@ class DirectionalAisFit(Fit):
         )
 
 
-class DirectionalAisModel(Model):
+class DirectionalAisModel(Model[DirectionalAisFit]):
     """The alternating iteration scheme (AIS) of Yan et al. 2014.
 
     D and K along each direction are updated in turn, in closed form, from a
@@ -163,8 +151,8 @@ class DirectionalAisModel(Model):
         UAIS is unconstrained. CAIS clips D to ``0.01 / b_max`` or more, and K to
         ``0 <= K <= 3 / (b_max D)``. The S forms compute K from a smoothed D, and
         report the unsmoothed D.
-    fwhm : float, optional
-        Width of the 3 x 3 x 3 Gaussian of the S forms, in voxels.
+    fwhm, upper_bound, num_threads : optional
+        As in :class:`AisDkiModel`.
     max_angle : float, optional
         Vectors within this many degrees of an axis, in either sign, share it.
     tolerance : float, optional
@@ -172,11 +160,6 @@ class DirectionalAisModel(Model):
         stops well short of the optimum.
     max_iterations : int, optional
         A voxel that needs more is flagged.
-    upper_bound : bool, optional
-        False drops the upper bound on K. It keeps the fitted signal falling up to
-        b_max, but squeezes high kurtosis as b_max rises.
-    num_threads : int, optional
-        By default, all cores.
 
     Attributes
     ----------
@@ -276,27 +259,7 @@ class DirectionalAisModel(Model):
             volumes, b - origin[0], b**2 / 6 - origin[1], roles.astype(np.intc), origin
         )
 
-    def fit(
-        self,
-        data: ArrayLike | Scan,
-        mask: ArrayLike | None = None,
-        *,
-        weights: ArrayLike | None = None,
-        num_threads: int | None = None,
-    ) -> DirectionalAisFit:
-        """Fit each direction of each voxel.
-
-        Parameters
-        ----------
-        data, mask, weights, num_threads
-            As in :meth:`AisDkiModel.fit`. The S forms smooth within the mask.
-
-        Returns
-        -------
-        DirectionalAisFit
-        """
-        threads = self._threads(num_threads)
-        voxels = ScanVoxels(self._suited(self._scan(data, mask, weights), threads))
+    def _fit(self, voxels: ScanVoxels, threads: int) -> DirectionalAisFit:
         n = len(self._lines)
         status = voxels.zeros(dtype=STATUS)
         fit = DirectionalAisFit(
@@ -310,7 +273,6 @@ class DirectionalAisModel(Model):
         failed = status & Status.FAILED.value > 0
         fit.adc[failed], fit.akc[failed], fit.S0_hat[failed] = 0, 0, 0
         status[failed] = Status.FAILED
-        fit._finish(voxels.scan)
         return fit
 
     def _fit_plain(

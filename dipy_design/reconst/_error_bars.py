@@ -5,8 +5,6 @@ have the covariance ``inv(X'WX) X'WΣWX inv(X'WX)``. If all volumes have one noi
 level and W is the squared signal, that is the inverse of the Fisher matrix.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -63,7 +61,7 @@ class ErrorBars(Mapping[str, np.ndarray]):
     """``fit.std``: the metrics' standard deviations, computed together when needed."""
 
     def __init__(self, fit: Any, names: Sequence[str] | None = None) -> None:
-        self._fit, self._names = fit, names or fit.model._std_metrics()
+        self._fit, self._names = fit, names or fit.model._std_metrics
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -116,7 +114,7 @@ def _variances(fit: Any, names: Sequence[str]) -> np.ndarray:
     (squared_signal,), products = information.volumes(scheme)
     counts = 1.0 - np.unpackbits(noise["left_out"], axis=1, count=len(scheme))
     counts *= noise.get("weights", 1)
-    own = squared_signal if model._weighs_by_signal() else 1
+    own = squared_signal if model._weighs_by_signal else 1
     normal = information.matrices(Volumes([counts * own], products))
     if (null := model._solver.null).size:  # the fit holds these at 0
         normal += 1e3 * normal.max(axis=(1, 2), keepdims=True) * (null @ null.T)

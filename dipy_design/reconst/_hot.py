@@ -11,7 +11,7 @@ from dipy.core.sphere import Sphere
 from numpy.typing import ArrayLike
 
 from dipy_design.core._samples import Samples
-from dipy_design.core._scan import Scan, ScanVoxels
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions
 from dipy_design.core._status import STATUS, flag_no_decay
@@ -92,19 +92,7 @@ class HotFit(LeastSquaresFit):
         return self.coefficients @ tensors.profile_rows(directions, self.model.order).T
 
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
-        """The signal that the fit predicts.
-
-        Parameters
-        ----------
-        gtab : GradientTable
-            N volumes with linear encoding.
-        S0 : float or array_like (...), optional
-            The signal at b=0; ``fit.S0_hat`` is the fitted one.
-
-        Returns
-        -------
-        ndarray (..., N)
-        """
+        """The signal (..., N) for a table, as :meth:`KurtosisFit.predict` gives it."""
         signal = Hot(self.model.order).predict(self._theta(), gtab)
         return signal.reshape(*self.shape, signal.shape[1]) * np.asarray(S0)[..., None]
 
@@ -118,7 +106,7 @@ class HotFit(LeastSquaresFit):
         return np.pad(flat / self.model._scheme.unit, ((0, 0), (1, 0)))
 
 
-class HotModel(Model):
+class HotModel(Model[HotFit]):
     """``log S = log S0 - b D(n)``, where D is a tensor of even order.
 
     Parameters
@@ -164,6 +152,7 @@ class HotModel(Model):
         self.n_reweights = whole(
             "n_reweights", n_reweights, int(self.non_negative), 100
         )
+        self._std_metrics, self._weighs_by_signal = list(Hot.metrics), n_reweights > 0
         self.exponents = tensors.exponents(order).copy()
         self._solver = LeastSquares.of(signal, self._scheme)
         self._projection = Projection(signal.constraints()) if non_negative else None
@@ -174,32 +163,8 @@ class HotModel(Model):
     def _maps(self, **settings: Any) -> dict[str, Map]:
         return HOT_MAPS
 
-    def _weighs_by_signal(self) -> bool:
-        return self.n_reweights > 0
-
-    def fit(
-        self,
-        data: ArrayLike | Scan,
-        mask: ArrayLike | None = None,
-        *,
-        weights: ArrayLike | None = None,
-        grad_dev: ArrayLike | None = None,
-        num_threads: int | None = None,
-    ) -> HotFit:
-        """Fit each voxel.
-
-        Parameters
-        ----------
-        data, mask, weights, grad_dev, num_threads
-            As in :meth:`AisDkiModel.fit`.
-
-        Returns
-        -------
-        HotFit
-        """
-        threads = self._threads(num_threads)
-        scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
-        voxels = ScanVoxels(scan)
+    def _fit(self, voxels: ScanVoxels, threads: int) -> HotFit:
+        grad_dev = voxels.scan.grad_dev
         status, log = voxels.zeros(dtype=STATUS), NoiseLog(voxels)
         coefficients = Listed(voxels, len(self.exponents))
         fit = HotFit(self, coefficients, voxels.zeros(), status)
@@ -208,8 +173,8 @@ class HotModel(Model):
             samples = voxels.samples(part)
             noise = self._solver.empty_residuals(len(samples))
             nonlinearity = None
-            if scan.grad_dev is not None:
-                nonlinearity = Nonlinearity.of(voxels.get(scan.grad_dev, part))
+            if grad_dev is not None:
+                nonlinearity = Nonlinearity.of(voxels.get(grad_dev, part))
             theta, flags = self._estimate(samples, noise, nonlinearity)
             log.put(part, samples, noise)
             flag_no_decay(flags, profile_mean(theta[:, 1:]), self._scheme.b_max)
@@ -219,7 +184,6 @@ class HotModel(Model):
 
         map_chunks(work, len(voxels), CHUNK, threads, "tensors")
         fit._noise = log.arrays
-        fit._finish(scan)
         return fit
 
     def _estimate(

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
-from numpy.typing import ArrayLike
 
 from dipy_design.core._samples import Samples
-from dipy_design.core._scan import Scan, ScanVoxels
+from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status, flag_no_decay
 from dipy_design.core._threads import CHUNK, map_chunks
@@ -36,7 +35,7 @@ METHODS = {
 }
 
 
-class IwllsQtiModel(Model):
+class IwllsQtiModel(Model[IwllsQtiFit]):
     """QTI by iteratively weighted, constrained least squares (Morez et al. 2023).
 
     Parameters
@@ -47,7 +46,8 @@ class IwllsQtiModel(Model):
         the whole covariance.
     fit_method : str, optional
         "LLS" is unweighted. "WLLS" weights by the measured signal, and is biased.
-        "IWLLS" weights by the predicted one. "NLS" fits the signal itself.
+        "IWLLS" weights by the predicted one. "NLS" fits the signal itself, at or
+        below 0 too.
         "CIWLLS1" is IWLLS with the constraints d_psd and c_psd; "CIWLLS2" with
         d_positive, c_positive and decay; "CIWLLS3" with those, mk_i and mk_a.
     n_reweights : int, optional
@@ -62,7 +62,8 @@ class IwllsQtiModel(Model):
         A lower bound on MKi, in place of the 0 of "mk_i".
     limit_ufa : bool, optional
         Keep µFA at or below 1. This bound and a `min_mk_i` other than 0 are not
-        linear in D, so a voxel that breaks one is fitted again with its D held.
+        linear in D, so a voxel that breaks one is fitted again with its D held. Under
+        `grad_dev`, the limits on MKi, MKa and µFA hold only to the order of L.
     metrics : sequence of str, optional
         Refuse a table that does not determine these. By default md, fa, ufa, mk_i
         and mk_a; give ``["md", "fa", "mk"]`` to fit linear encoding alone.
@@ -121,7 +122,8 @@ class IwllsQtiModel(Model):
             scheme,
             ["md", *(["ufa"] if limit_ufa else []), *(["mk_i"] if min_mk_i else [])],
         )
-        self.determined = signal.determined_metrics(scheme)
+        self._weighs_by_signal = self.fit_method != "LLS"
+        self.determined = self._std_metrics = signal.determined_metrics(scheme)
         self.rank = signal.n_params - signal.null_space(scheme).shape[1]
         self._solver = LeastSquares.of(signal, scheme)
 
@@ -146,37 +148,8 @@ class IwllsQtiModel(Model):
     def _maps(self, **settings: Any) -> dict[str, Map]:
         return {k: x for k, x in QTI_MAPS.items() if metric_of(k) in self.determined}
 
-    def _std_metrics(self) -> Sequence[str]:
-        return self.determined
-
-    def _weighs_by_signal(self) -> bool:
-        return self.fit_method != "LLS"
-
-    def fit(
-        self,
-        data: ArrayLike | Scan,
-        mask: ArrayLike | None = None,
-        *,
-        weights: ArrayLike | None = None,
-        grad_dev: ArrayLike | None = None,
-        num_threads: int | None = None,
-    ) -> IwllsQtiFit:
-        """Fit each voxel.
-
-        Parameters
-        ----------
-        data, mask, weights, num_threads
-            As in :meth:`AisDkiModel.fit`, but NLS keeps the samples at or below 0.
-        grad_dev : array_like (..., 9), optional
-            As there. The limits on MKi, MKa and µFA then hold only to the order of L.
-
-        Returns
-        -------
-        IwllsQtiFit
-        """
-        threads = self._threads(num_threads)
-        scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
-        voxels = ScanVoxels(scan)
+    def _fit(self, voxels: ScanVoxels, threads: int) -> IwllsQtiFit:
+        grad_dev = voxels.scan.grad_dev
         params, status = Listed(voxels, 28), voxels.zeros(dtype=STATUS)
         units, log = self._scheme.unit ** Qti().degrees, NoiseLog(voxels)
 
@@ -187,10 +160,8 @@ class IwllsQtiModel(Model):
             log.put(part, samples, noise)
             if self._wanted.any():
                 self._limit(samples, theta, flags)
-            if scan.grad_dev is not None:
-                theta = Nonlinearity.of(voxels.get(scan.grad_dev, part)).true(
-                    Qti(), theta
-                )
+            if grad_dev is not None:
+                theta = Nonlinearity.of(voxels.get(grad_dev, part)).true(Qti(), theta)
             flag_no_decay(flags, theta[:, 1:4].mean(axis=1), self._scheme.b_max)
             params.values[part] = theta * units
             voxels.put(status, part, flags)
@@ -198,7 +169,6 @@ class IwllsQtiModel(Model):
         map_chunks(work, len(voxels), CHUNK, threads, self.fit_method)
         fit = IwllsQtiFit(self, params, status)
         fit._noise = log.arrays
-        fit._finish(scan)
         return fit
 
     def predict(self, params: np.ndarray) -> np.ndarray:

@@ -203,7 +203,9 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
     def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
         return {"model": "tensor", **super()._figures(mask, maps)}
 
-    def _flag_dark(self, voxels: ScanVoxels, threads: int) -> None:
+    def _finish(self, voxels: ScanVoxels, threads: int) -> None:
+        """Flag the dark voxels too."""
+        super()._finish(voxels, threads)
         if len(self.shape) not in (2, 3):  # a list of voxels has no neighbours
             return
         mk, md = voxels.zeros(dtype="f4"), voxels.zeros(dtype="f4")

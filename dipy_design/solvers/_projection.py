@@ -6,8 +6,6 @@ that can finish it: an active set for the linear rows, an interior point if a
 cone matters too, and Clarabel if that fails.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from dipy_design._ext import interior

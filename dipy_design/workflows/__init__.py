@@ -1,5 +1,6 @@
 """One DIPY workflow for each command. ``Flow(force=True).run(...)`` is ``--force``."""
 
+# ruff: noqa: F401
 from typing import TYPE_CHECKING
 
 from dipy_design._lazy import lazy_names
@@ -20,20 +21,6 @@ if TYPE_CHECKING:
     from dipy_design.workflows.fit._hot import FitHotFlow
     from dipy_design.workflows.fit._qti import FitQtiIwllsFlow
 
-__all__ = [
-    "BidsFlow",
-    "ConvertFlow",
-    "DesignDkiFlow",
-    "DesignDkiFweFlow",
-    "DesignDtiFlow",
-    "DesignKoptFlow",
-    "DesignQtiFlow",
-    "EvaluateFlow",
-    "FitDkiAisFlow",
-    "FitDkiFweFlow",
-    "FitHotFlow",
-    "FitQtiIwllsFlow",
-]
 _MODULES = {
     "BidsFlow": "bids._flow",
     "ConvertFlow": "design._convert",
@@ -48,4 +35,5 @@ _MODULES = {
     "FitHotFlow": "fit._hot",
     "FitQtiIwllsFlow": "fit._qti",
 }
+__all__ = list(_MODULES)
 __getattr__ = lazy_names(__name__, _MODULES)

@@ -59,9 +59,8 @@ def _settled(ahead: ReadAhead, options: dict[str, Any]) -> ReadAhead | None:
     if alone or ahead.path != options.get("input_files"):
         ahead.close()
         return None
-    if options["mask_files"] and not (
-        options.get("repair_dark") or options.get("series")
-    ):
+    whole = options.get("repair_dark") or options.get("series")
+    if options["mask_files"] and not whole:
         keep_masked(ahead, options["mask_files"])
     return ahead
 

@@ -5,14 +5,22 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from dipy.workflows.workflow import Workflow
 
 from dipy_design.core._messages import logger
-from dipy_design.io._outputs import REPORT, read_report, write_report
+from dipy_design.io._outputs import REPORT, read_report, staged, write_report
 from dipy_design.viz._citations import CITATIONS
-from dipy_design.workflows._options import File, as_flags
+from dipy_design.workflows._options import as_flags
+
+
+class Output(NamedTuple):
+    """Where a command writes, its warnings so far, and the figures for its report."""
+
+    folder: Path
+    notes: list[str]
+    results: dict[str, Any]
 
 
 class Flow(Workflow):
@@ -38,10 +46,24 @@ class Flow(Workflow):
         entries = (textwrap.fill(CITATIONS[key]) for key in (*cls.cites, "dipy"))
         return "References:\n\n" + "\n\n".join(entries)
 
-    def _report(
-        self, folder: Path, options: Mapping[str, Any], notes: list[str], **results: Any
-    ) -> None:
-        write_report(folder, self._content(options, notes, results))
+    @contextmanager
+    def _output(
+        self, options: Any, expected: Iterable[str], keep: Iterable[str] = ()
+    ) -> Iterator[Output]:
+        """A folder that appears whole, with its report; the files to `keep` stay."""
+        out_dir, force = Path(options.out_dir), self._force_overwrite
+        names = [REPORT, "report.html", *expected]
+        with (
+            noting_warnings() as notes,
+            staged(out_dir, force=force, expected=names, keep=keep) as folder,
+        ):
+            yield (output := Output(folder, notes, {}))
+            write_report(
+                folder, self._content(options.as_json(), notes, output.results)
+            )
+        names = [*read_report(out_dir)["files"], REPORT]
+        self._record({name: out_dir / name for name in names})
+        logger.info("Wrote %d files to %s", len(names), out_dir)
 
     def _content(
         self, options: Mapping[str, Any], notes: list[str], results: Mapping[str, Any]
@@ -50,11 +72,6 @@ class Flow(Workflow):
         cite = [CITATIONS[key] for key in (*self.cites, "dipy")]
         head = {"command": self.command, "options": options}
         return {**head, **results, "warnings": notes, "cite": cite}
-
-    def _finished(self, out_dir: File) -> None:
-        names = [*read_report(out_dir)["files"], REPORT]
-        self._record({name: Path(out_dir, name) for name in names})
-        logger.info("Wrote %d files to %s", len(names), Path(out_dir))
 
     def _record(self, files: Mapping[str, Path]) -> None:
         """Record `files` by usual name, as DIPY does: ``out_fa`` for ``fa.nii.gz``."""

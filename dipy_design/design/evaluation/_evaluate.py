@@ -8,7 +8,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
 from dipy_design.core._scheme import Scheme
-from dipy_design.core._threads import map_chunks, serial_blas
+from dipy_design.core._threads import map_chunks
 from dipy_design.core._validation import positive
 from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study
@@ -61,17 +61,11 @@ def evaluate(
     ----------
     gtab : GradientTable
         The protocol.
-    prior : TissuePrior
-        The tissue, which also sets the signal model.
-    snr : float, optional
-        S0 / sigma in one b=0 volume.
+    prior, snr, noise, scanner
+        As in :func:`optimize`.
     metrics : sequence of str, optional
         By default, all that the protocol determines and that have a gradient in
         this tissue.
-    noise : {"rician", "gaussian"}, optional
-        The noise distribution.
-    scanner : Scanner, optional
-        With its echo times, `snr` holds at their first pair.
 
     Returns
     -------
@@ -97,8 +91,7 @@ def evaluated(
     def work(part: slice) -> np.ndarray:
         return variances(study.information(study.samples, snr, part), scheme, names)
 
-    with serial_blas():
-        parts = map_chunks(work, len(study.prior), _CHUNK)
+    parts = map_chunks(work, len(study.prior), _CHUNK)
     crlb = dict(zip(names, np.hstack(parts), strict=True))
     finite = {
         name: values for name, values in crlb.items() if np.isfinite(values).all()
@@ -136,20 +129,16 @@ def precision_maps(
         The protocol, in the axes of the fit.
     fit : object
         A pilot's fit, ours or DIPY's.
-    snr : float, optional
-        S0 / sigma in one b=0 volume, the same in each voxel.
+    snr, noise, scanner : optional
+        As in :func:`optimize`, and the same in each voxel.
     mask : array_like, optional
         Voxels to predict, of the fit's shape.
     model : str, optional
         The signal model, by default the fit's.
     metrics : sequence of str, optional
         By default, all that the protocol determines.
-    noise : {"rician", "gaussian"}, optional
-        The noise distribution.
     num_threads : int, optional
         By default, all cores.
-    scanner : Scanner, optional
-        With its echo times, `snr` holds at their first pair.
 
     Returns
     -------
@@ -173,8 +162,7 @@ def precision_maps(
         found = variances(information, scheme, names)
         maps[:, reader.index[part]] = np.sqrt(np.where(np.isfinite(found), found, 0))
 
-    with serial_blas():
-        map_chunks(work, len(reader), _CHUNK, num_threads, "predicting")
+    map_chunks(work, len(reader), _CHUNK, num_threads, "predicting")
     return dict(zip(names, maps.reshape(-1, *reader.shape), strict=True))
 
 

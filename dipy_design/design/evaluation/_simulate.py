@@ -1,4 +1,4 @@
-"""The error of a real fit, on simulated scans of the tissue's true signal."""
+"""The error of a real fit, on simulated scans of the tissue."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,7 +12,8 @@ from dipy_design.core._threads import chunks, serial_blas
 from dipy_design.core._validation import Seed, generator, whole
 from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study, in_s_per_mm2
-from dipy_design.design.tissue._fits import read_metrics
+from dipy_design.design.evaluation._evaluate import evaluated
+from dipy_design.design.tissue._fits import FitReader, read_metrics
 from dipy_design.design.tissue._prior import TissuePrior
 from dipy_design.signals._base import SignalModel
 
@@ -22,6 +23,8 @@ Estimator = Callable[[GradientTable], Any]
 _VOXELS_AT_ONCE = 20_000
 #: The scans have this S0, since DIPY's fits clip signals below 1e-4.
 _S0 = 1000.0
+#: The tissue samples of `check_precision`, and its voxels at once.
+_N_CHECKED, _CHECKED_AT_ONCE = 100, 4000
 
 
 class Accuracy(NamedTuple):
@@ -66,25 +69,17 @@ def simulate(
     ----------
     gtab : GradientTable
         The protocol.
-    prior : TissuePrior
-        The tissue, which also sets the signal model.
+    prior, snr, noise, scanner, rng
+        As in :func:`optimize`.
     estimator : callable, optional
         It takes a table in s/mm² and returns a model of ours or of DIPY's, as the
         class ``AisDkiModel`` does. That fits a list of voxels whose S0 is 1000.
         A :class:`CustomModel` has its own by default.
-    snr : float, optional
-        S0 / sigma in one b=0 volume.
     metrics : sequence of str, optional
         By default, all that the protocol determines.
-    noise : {"rician", "gaussian"}, optional
-        The noise distribution.
-    scanner : Scanner, optional
-        With its echo times, `snr` holds at their first pair.
     n_trials : int, optional
         Scans of each tissue sample. It is turned anew for every four, so this is
         raised to a multiple of 4.
-    rng : int or numpy.random.Generator, optional
-        Seed.
 
     Returns
     -------
@@ -171,3 +166,41 @@ def _accuracy(estimates: np.ndarray, truth: np.ndarray) -> Accuracy:
         float(np.sqrt(estimates.var(axis=-2, ddof=1).mean())),
         float(np.sqrt(np.mean((y - slope * x) ** 2))) if varies else np.nan,
     )
+
+
+def check_precision(
+    study: Study,
+    scheme: Scheme,
+    fit: Callable[[np.ndarray], Any],
+    n_trials: int,
+    rng: Seed,
+) -> dict[str, dict[str, float]]:
+    """Each metric's "spread" and "bias" under `fit`, in predicted standard deviations.
+
+    The signals are the model's own, so this checks the bound and not the model.
+    Both are medians over tissue samples. A spread of 1 is the Cramér-Rao bound.
+    """
+    model, theta, random = study.model, study.samples.theta[:_N_CHECKED], generator(rng)
+    crlb = evaluated(study, scheme, study.snr_for(scheme)).crlb
+    estimates = np.full((len(crlb), len(theta) * n_trials), np.nan)
+    with serial_blas(), np.errstate(all="ignore"):
+        clean = study.samples.model_signal(scheme)
+        for part in chunks(estimates.shape[1], _CHECKED_AT_ONCE):
+            trials = np.arange(part.start, part.stop)
+            noisy = study.noisy(clean[trials // n_trials], scheme, random)
+            reader = FitReader(fit(noisy), None)
+            found = model.from_tissue(reader.tissue(slice(None)))
+            for row, name in zip(estimates, crlb, strict=True):
+                row[trials[reader.index]] = model.metric(name, found)[0]
+        checks = {}
+        for name, row in zip(crlb, estimates, strict=True):
+            errors = row.reshape(len(theta), -1) - model.metric(name, theta)[0][:, None]
+            errors *= model.unit(name, scheme.unit)
+            errors = np.ma.masked_invalid(
+                errors / np.sqrt(crlb[name][: len(theta), None])
+            )
+            checks[name] = {
+                "spread": float(np.ma.median(errors.std(axis=1, ddof=1))),
+                "bias": float(np.ma.median(errors.mean(axis=1))),
+            }
+    return checks

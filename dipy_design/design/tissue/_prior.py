@@ -185,16 +185,9 @@ class TissuePrior:
         n_samples : int, optional
             How many voxels to draw. If there are fewer, some are repeated in
             other orientations.
-        b_max : float, optional
-            As in :meth:`builtin`.
-        f_range : (float, float), optional
-            As in :meth:`builtin`; used when the fit has no free water of its own.
-        diso : float, optional
-            As in :meth:`builtin`; by default the fit's, or 3e-3 mm²/s.
-        order : int, optional
-            As in :meth:`builtin`; by default the fit's, or 4.
-        rng : int or numpy.random.Generator, optional
-            Seed.
+        b_max, f_range, diso, order, rng : optional
+            As in :meth:`builtin`. A fit's own free water, `diso` and `order` are the
+            defaults.
 
         Returns
         -------

@@ -8,7 +8,7 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design.core._scheme import MAX_VOLUMES, SHAPE_TOLERANCE, Scheme
 from dipy_design.core._validation import choice, positive
-from dipy_design.io._files import PathLike, about, as_path, naming, refusal
+from dipy_design.io._files import about, naming, refusal
 from dipy_design.io.images._nifti import geometry
 from dipy_design.io.tables import (
     _camino,
@@ -73,13 +73,6 @@ def render(
     else:
         content = (_camino if format == "camino" else _mddmri).write(scheme)
     return Export(format, {path: content}, [])
-
-
-def table_files(
-    gtab: GradientTable, path: PathLike, *, format: str | None = None
-) -> list[Path]:
-    """The files that `write_table` would write."""
-    return list(render(gtab, as_path("the table", path), format).files)
 
 
 def console_notes(

@@ -40,7 +40,7 @@ from dipy_design.io.tables import (
     _philips,
     _siemens,
 )
-from dipy_design.io.tables._export import console_notes, render, table_files
+from dipy_design.io.tables._export import render
 from dipy_design.io.tables._formats import FORMAT_FILES, format_of_text, is_matlab
 from dipy_design.io.tables._rows import (
     Expected,
@@ -51,8 +51,6 @@ from dipy_design.io.tables._rows import (
     with_b0,
     without_vector,
 )
-
-__all__ = ["FORMAT_FILES", "console_notes", "read_table", "table_files", "write_table"]
 
 Shapes = PathLike | float | None
 #: More weighted volumes without a vector than this share, and than one in each

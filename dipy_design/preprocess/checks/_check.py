@@ -30,15 +30,12 @@ def run_checks(
 ) -> Scan:
     """Check a scan as it was acquired. This neither raises for a finding nor warns.
 
+    The new scan has its `check`, `findings`, `dropouts` and `noise`.
+
     Parameters
     ----------
     scan, kurtosis, num_threads
         As in :func:`prepare`.
-
-    Returns
-    -------
-    Scan
-        With its `check`, `findings`, `dropouts` and `noise`.
     """
     acquired = scan._with(
         drift=None,
@@ -55,15 +52,12 @@ def run_checks(
 def estimate_noise(scan: Scan, *, num_threads: int | None = None) -> Scan:
     """Measure the noise in the samples that a scan has left, by their residuals.
 
+    The new scan has its `noise`.
+
     Parameters
     ----------
     scan, num_threads
         As in :func:`prepare`.
-
-    Returns
-    -------
-    Scan
-        With its `noise`.
     """
     return scan._with(noise=_examine(scan, False, None, num_threads)[1])
 

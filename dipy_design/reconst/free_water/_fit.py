@@ -64,19 +64,7 @@ class DkiFweFit(KurtosisFit):
         self.priors: dict[int, ShrinkagePrior] = {}
 
     def predict(self, gtab: GradientTable, S0: ArrayLike = 1.0) -> np.ndarray:
-        """The signal of tissue and water together.
-
-        Parameters
-        ----------
-        gtab : GradientTable
-            N volumes with linear encoding.
-        S0 : float or array_like (...), optional
-            The signal at b=0; ``fit.S0_hat`` is the fitted one.
-
-        Returns
-        -------
-        ndarray (..., N)
-        """
+        """The signal (..., N) of tissue and water. See :meth:`KurtosisFit.predict`."""
         water = DkiFwe(self.model.diso / S_PER_MM2).water_signal(Scheme.from_gtab(gtab))
         s0 = np.asarray(S0)
         return (

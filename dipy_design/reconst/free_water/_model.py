@@ -46,7 +46,7 @@ def check_f_max(f_max: float) -> float:
     return float(f_max)
 
 
-class DkiFweModel(Model):
+class DkiFweModel(Model[DkiFweFit]):
     """DKI with free water elimination (Collier et al. 2018).
 
     ``S = S0 ((1 - f) exp(-b D(n) + b² MD² W(n) / 6) + f exp(-b diso))``
@@ -208,8 +208,7 @@ class DkiFweModel(Model):
                 fit_region(fit, voxels, members, label, given, seed, pool)
         fit._remove_nonlinearity(voxels, threads)
         fit.status[fit.f > self.f_max] |= Status.MOSTLY_WATER.value
-        fit._finish(voxels.scan)
-        fit._flag_dark(voxels, threads)
+        fit._finish(voxels, threads)
         return fit
 
     def p_value(

@@ -1,24 +1,14 @@
 """One slice of each fitted map."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_design.viz._labels import (
-    DIFFUSIVITY_UNIT,
-    display_scale,
-    is_diffusivity,
-    symbol,
-)
-from dipy_design.viz.figures._canvas import FONT, drawable, heading, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from dipy_design.viz import _labels as labels
+from dipy_design.viz.figures import _canvas as canvas
+from dipy_design.viz.figures._canvas import Axes, Figure
 
 _PANEL = 2.2
 #: The side of the head at the start of the x, y and z axes, and at their end.
@@ -92,15 +82,20 @@ def plot_maps(
     height = _PANEL * np.clip(view.aspect * inside.shape[0] / inside.shape[1], 0.4, 1.4)
     across = -(-len(volumes) // -(-len(volumes) // 5))
     cell, margins = (_PANEL + 0.4, height + 1), (0.2, 0.2, 0.68, 0.32)
-    figure, axes = panels(len(volumes), across, cell, margins)
+    figure, axes = canvas.panels(len(volumes), across, cell, margins)
     for ax, (name, volume) in zip(axes, volumes.items(), strict=True):
         _draw(figure, ax, name, view.cut(volume)[crop], inside, view.aspect)
         for x, side, align in zip((0, 1), view.sides, ("right", "left"), strict=False):
             ax.text(
-                x, 0.5, f" {side} ", ha=align, size=FONT - 1, transform=ax.transAxes
+                x,
+                0.5,
+                f" {side} ",
+                ha=align,
+                size=canvas.FONT - 1,
+                transform=ax.transAxes,
             )
     where = f"Slice {view.position} of axis {view.axis}, counting from 0"
-    figure.text(0.005, 0.005, where, fontsize=FONT - 2, color="0.4", va="bottom")
+    figure.text(0.005, 0.005, where, fontsize=canvas.FONT - 2, color="0.4", va="bottom")
     return figure
 
 
@@ -184,8 +179,12 @@ def _draw(
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     metric = name.removesuffix("_std")
-    title = symbol(name) if metric == name else f"{symbol(metric)}, standard deviation"
-    heading(ax, drawable(title, 32))
+    title = (
+        labels.symbol(name)
+        if metric == name
+        else f"{labels.symbol(metric)}, standard deviation"
+    )
+    canvas.heading(ax, canvas.drawable(title, 32))
     ax.set_axis_off()
     if plane.ndim == 3:
         shown = plane * inside[..., None]
@@ -206,7 +205,7 @@ def _draw(
     )
     box, (_, inches) = ax.get_position(original=True), figure.get_size_inches()
     below, above = bool((values < low).any()), bool((values > high).any())
-    scale = display_scale(metric)
+    scale = labels.display_scale(metric)
     bar = figure.colorbar(
         image,
         cax=figure.add_axes((box.x0, box.y0 - 0.16 / inches, box.width, 0.1 / inches)),
@@ -215,6 +214,6 @@ def _draw(
         ticks=MaxNLocator(6, steps=[1, 2, 5, 10], integer=plane.dtype.kind != "f"),
         format=FuncFormatter(lambda value, _: f"{value * scale:g}"),
     )
-    bar.ax.tick_params(labelsize=FONT - 1, length=2, pad=2)
-    if is_diffusivity(metric):
-        bar.set_label(DIFFUSIVITY_UNIT, fontsize=FONT - 1, labelpad=1)
+    bar.ax.tick_params(labelsize=canvas.FONT - 1, length=2, pad=2)
+    if labels.is_diffusivity(metric):
+        bar.set_label(labels.DIFFUSIVITY_UNIT, fontsize=canvas.FONT - 1, labelpad=1)

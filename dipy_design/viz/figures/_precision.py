@@ -9,25 +9,11 @@ import numpy as np
 
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.viz._labels import (
-    DIFFUSIVITY_UNIT,
-    number,
-    numbered,
-    symbol,
-)
-from dipy_design.viz.figures._canvas import (
-    FONT,
-    GREY,
-    LEGEND_LINE,
-    colours,
-    dress,
-    legend,
-    panels,
-)
+from dipy_design.viz._labels import DIFFUSIVITY_UNIT, number, numbered, symbol
+from dipy_design.viz.figures import _canvas as canvas
+from dipy_design.viz.figures._canvas import Figure
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from dipy_design.design import Design, Scanner, TissuePrior
     from dipy_design.design.search._problem import Problem
 
@@ -56,10 +42,10 @@ def plot_precision(designs: Mapping[str, Design]) -> Figure:
     with_unit = {name for _, design in shown for name in design.std.diffusivities}
     groups = [[m for m in names if (m in with_unit) == unit] for unit in (True, False)]
     groups = [group for group in groups if group]
-    palette = [*colours(len(designs)), GREY]
-    slots, top = max(map(len, groups)), 0.15 + LEGEND_LINE * len(shown)
+    palette = [*canvas.colours(len(designs)), canvas.GREY]
+    slots, top = max(map(len, groups)), 0.15 + canvas.LEGEND_LINE * len(shown)
     height = slots * (0.15 * len(shown) + 0.12) + 0.55 + top
-    figure, axes = panels(len(groups), 2, (3.8, height), (0.55, 0.15, 0.5, top))
+    figure, axes = canvas.panels(len(groups), 2, (3.8, height), (0.55, 0.15, 0.5, top))
     thickness = 1 / (len(shown) + 0.8)
     for ax, group in zip(axes, groups, strict=True):
         has_unit, handles = group[0] in with_unit, []
@@ -70,15 +56,15 @@ def plot_precision(designs: Mapping[str, Design]) -> Figure:
             handles.append(ax.barh(rows, values, 0.9 * thickness, color=palette[k]))
             for row, value in zip(rows, values, strict=True):
                 end, text = (value, number(value)) if value > 0 else (0, "undetermined")
-                ax.text(end, row, f" {text}", va="center", fontsize=FONT - 1)
+                ax.text(end, row, f" {text}", va="center", fontsize=canvas.FONT - 1)
         ax.set_yticks(range(len(group)), [symbol(m) for m in group])
         ax.set(xlim=(0, 1.2 * ax.dataLim.xmax), ylim=(len(group) - 0.5, -0.5))
         box = ax.get_position()  # bars are as thick in one panel as in the other
         ax.set_position(box.shrunk(1, len(group) / slots).anchored("N", box))
         ax.locator_params(axis="x", nbins=4)
         unit = f" ({DIFFUSIVITY_UNIT})" if has_unit else ""
-        dress(ax, f"Standard deviation{unit}")
-        legend(ax, handles, [label for label, _ in shown])
+        canvas.dress(ax, f"Standard deviation{unit}")
+        canvas.legend(ax, handles, [label for label, _ in shown])
     return figure
 
 
@@ -100,18 +86,12 @@ def plot_scan_length(
     ----------
     designs : mapping of str to Design
         Protocols by name, with their volumes in acquisition order.
-    prior : TissuePrior
-        The tissue, which also sets the signal model.
-    snr : float
-        S0 / sigma in one b=0 volume.
+    prior, snr, noise, scanner
+        As in :func:`~dipy_design.design.optimize`.
     metrics : sequence of str, optional
         One metric's standard deviation is drawn as it is; of several, the root
         mean square of the relative standard deviations. By default, the metrics
         that :func:`~dipy_design.design.optimize` aims for.
-    noise : {"rician", "gaussian"}, optional
-        The noise distribution.
-    scanner : Scanner, optional
-        With its echo times, `snr` holds at their first pair.
 
     Returns
     -------
@@ -126,11 +106,13 @@ def plot_scan_length(
 
     study = Study.of(prior, snr, metrics, noise=noise, scanner=scanner)
     labels = [label for label, _ in compared(designs)][: len(designs)]
-    top = 0.15 + LEGEND_LINE * (len(designs) + 1)
-    figure, (ax,) = panels(1, 1, (4.8, 3.1 + top), (0.85, 0.15, 0.5, top))
+    top = 0.15 + canvas.LEGEND_LINE * (len(designs) + 1)
+    figure, (ax,) = canvas.panels(1, 1, (4.8, 3.1 + top), (0.85, 0.15, 0.5, top))
     handles: list[Any] = []
     dashed, ends = [], []
-    for design, colour in zip(designs.values(), colours(len(designs)), strict=True):
+    for design, colour in zip(
+        designs.values(), canvas.colours(len(designs)), strict=True
+    ):
         scheme = Scheme.from_gtab(design.gtab)
         with serial_blas():
             problem = study.problem_like(scheme)
@@ -147,18 +129,20 @@ def plot_scan_length(
                 continue
         n = np.linspace(problem.information.model.n_params, len(scheme), 60)
         std = _std(value * len(scheme) / n, names)
-        shade = GREY if len(designs) == 1 else colour
+        shade = canvas.GREY if len(designs) == 1 else colour
         dashed += ax.plot(n, std, "--", c=shade, lw=1.1)
         ends.append(std[-1])
     if dashed:
-        handles += ax.plot([], [], "--", c=GREY, lw=1.1)
+        handles += ax.plot([], [], "--", c=canvas.GREY, lw=1.1)
         labels.append("Conventional, scaled by 1/√n")
     longest = max(len(design.gtab.bvals) for design in designs.values())
     # The shortest scans are nearly singular, and would flatten all the others.
     ax.set(xlim=(0, 1.04 * longest), ylim=(0, 2.5 * max(ends)))
     ax.grid(color="0.92")
-    dress(ax, "Volumes acquired, n", _std_label(names, study.model.diffusivities))
-    legend(ax, handles, labels)
+    canvas.dress(
+        ax, "Volumes acquired, n", _std_label(names, study.model.diffusivities)
+    )
+    canvas.legend(ax, handles, labels)
     return figure
 
 

@@ -1,37 +1,22 @@
 """Figures of a gradient table."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 
 from dipy_design.core._bands import Band, bands
 from dipy_design.core._messages import counted
 from dipy_design.core._scheme import Scheme
-from dipy_design.viz.figures._canvas import (
-    COLOURS,
-    FONT,
-    LEGEND_LINE,
-    dress,
-    heading,
-    legend,
-    panels,
-)
+from dipy_design.viz.figures import _canvas as canvas
+from dipy_design.viz.figures._canvas import Axes, Figure
 from dipy_design.viz.figures._sphere import draw_disc, draw_vectors
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _B_LABEL = "b (s/mm²)"
 #: The colour and the marker of each shape.
 _STYLES = {
     "unweighted": ("#444444", "D"),
-    "linear": (COLOURS[0], "o"),
-    "planar": (COLOURS[1], "s"),
-    "spherical": (COLOURS[2], "^"),
+    "linear": (canvas.COLOURS[0], "o"),
+    "planar": (canvas.COLOURS[1], "s"),
+    "spherical": (canvas.COLOURS[2], "^"),
 }
 
 
@@ -52,8 +37,10 @@ def plot_shells(gtab: GradientTable) -> Figure:
     """
     shells = bands(Scheme.from_gtab(gtab))
     styles = _styles(shells)
-    top = 0.15 + LEGEND_LINE * -(-len(styles) // 3)
-    figure, (counts, order) = panels(2, 2, (3.8, 2.5 + top), (0.65, 0.15, 0.5, top))
+    top = 0.15 + canvas.LEGEND_LINE * -(-len(styles) // 3)
+    figure, (counts, order) = canvas.panels(
+        2, 2, (3.8, 2.5 + top), (0.65, 0.15, 0.5, top)
+    )
     _draw_counts(counts, shells, styles)
     size = np.clip(1200 / len(gtab.bvals), 3, 14)
     handles = []
@@ -63,11 +50,11 @@ def plot_shells(gtab: GradientTable) -> Figure:
         b = np.concatenate([band.b for band in own])
         order.scatter(volumes, b, s=size, c=colour, marker=marker, lw=0)
         handles += order.plot([], [], marker, c=colour, ms=5)
-    dress(order, "Volume, in acquisition order", _B_LABEL)
+    canvas.dress(order, "Volume, in acquisition order", _B_LABEL)
     order.locator_params(nbins=6, integer=True)
     names = ["b = 0" if shape == "unweighted" else shape for shape in styles]
     for ax in (counts, order):
-        legend(ax, handles, names, columns=4 if len(names) == 4 else 3)
+        canvas.legend(ax, handles, names, columns=4 if len(names) == 4 else 3)
     return figure
 
 
@@ -92,18 +79,18 @@ def plot_directions(gtab: GradientTable) -> Figure:
     shells = bands(scheme)
     styles, directed = _styles(shells), [band for band in shells if band.directed]
     columns = 2 if len(directed) == 4 else 3 if len(directed) < 10 else 4
-    figure, axes = panels(
+    figure, axes = canvas.panels(
         len(directed) or 1, columns, (2.3, 2.6), (0.05, 0.05, 0.05, 0.4)
     )
     for ax in axes:
         draw_disc(ax)
     if not directed:
-        heading(axes[0], "No volume has a direction")
+        canvas.heading(axes[0], "No volume has a direction")
     for ax, band in zip(axes, directed, strict=False):
         vectors, colour = scheme.directions[band.volumes], styles[band.shape][0]
         draw_vectors(ax, vectors, np.where(vectors[:, 2] < 0, "white", colour), colour)
         count = counted(len(vectors), "volume")
-        heading(ax, f"b = {band.b_text} s/mm²\n{count}, {band.shape}")
+        canvas.heading(ax, f"b = {band.b_text} s/mm²\n{count}, {band.shape}")
     return figure
 
 
@@ -112,7 +99,7 @@ def _styles(shells: list[Band]) -> dict[str, tuple[str, str]]:
     present = dict.fromkeys(band.shape for band in shells)
     styles = {shape: style for shape, style in _STYLES.items() if shape in present}
     for k, shape in enumerate(shape for shape in present if shape not in _STYLES):
-        styles[shape] = COLOURS[3 + k % 4], "vPX<>"[k % 5]
+        styles[shape] = canvas.COLOURS[3 + k % 4], "vPX<>"[k % 5]
     return styles
 
 
@@ -136,10 +123,10 @@ def _draw_counts(
                 xytext=(6, -3) if near else (0, 6),
                 textcoords="offset points",
                 ha="left" if near else "center",
-                fontsize=FONT - (2 if len(shells) > 12 else 0),
+                fontsize=canvas.FONT - (2 if len(shells) > 12 else 0),
                 color=colour,
             )
         labelled.append((b, count))
     ax.set(xlim=(-0.06 * b_max, 1.1 * b_max), ylim=(0, 1.15 * most))
     ax.locator_params(nbins=6, integer=True)
-    dress(ax, _B_LABEL, "Volumes")
+    canvas.dress(ax, _B_LABEL, "Volumes")

@@ -1,16 +1,9 @@
 """Axes on the upper hemisphere, in Lambert's equal-area projection."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dipy_design.core._sphere import group_axes
-from dipy_design.viz.figures._canvas import FONT, GREY
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from dipy_design.viz.figures._canvas import FONT, GREY, Axes
 
 _SAME_DEGREES = 3.0
 #: With more vectors than this, a count of those that coincide has no room.

@@ -8,13 +8,7 @@ from dipy_design.design import Design
 from dipy_design.design._sweep import HARDLY_DIFFERS
 from dipy_design.design.evaluation._appraisal import Appraisal
 from dipy_design.signals._registry import signal_model
-from dipy_design.viz._labels import (
-    DIFFUSIVITY_UNIT,
-    display_scale,
-    is_diffusivity,
-    number,
-    symbol,
-)
+from dipy_design.viz import _labels as labels
 from dipy_design.viz.figures._precision import compared
 from dipy_design.viz.figures._trade_off import plot_b_max_choice
 from dipy_design.viz.pages._html import aside, join, picture, section, table, tag
@@ -35,7 +29,9 @@ def models(designs: Mapping[str, Design]) -> str:
         [
             signal_model(name).label,
             ", ".join(
-                symbol(word) for word in part.criterion.split() if word in part.std
+                labels.symbol(word)
+                for word in part.criterion.split()
+                if word in part.std
             ),
             str(len(part.gtab.bvals)),
             f"{part.efficiency:.1%}",
@@ -86,8 +82,8 @@ def choice(appraisal: Appraisal) -> str:
     if (found := appraisal.choice) is None:
         return ""
     names = found.metrics
-    scale = display_scale(names[0]) if len(names) == 1 else 1
-    listed = ", ".join(map(symbol, names))
+    scale = labels.display_scale(names[0]) if len(names) == 1 else 1
+    listed = ", ".join(map(labels.symbol, names))
     least = min(one.error for one in found.candidates)
     rows = [
         [
@@ -97,7 +93,7 @@ def choice(appraisal: Appraisal) -> str:
             str(len(one.gtab.bvals)),
             _cell(one.echo_time, "{:.1f}"),
             f"{one.snr:.1f}",
-            number(one.error * scale),
+            labels.number(one.error * scale),
             f"{one.error / least - 1:+.1%}",
         ]
         for one in found.candidates
@@ -123,12 +119,12 @@ def simulation(designs: Mapping[str, Design], appraisal: Appraisal) -> str:
     shown = [(k, one) for k, one in named if one in appraisal.accuracy]
     rows = []
     for name in dict.fromkeys(m for _, one in shown for m in appraisal.accuracy[one]):
-        scale, first = display_scale(name), _label(name)
+        scale, first = labels.display_scale(name), _label(name)
         for label, design in shown:
             if name in appraisal.accuracy[design]:
                 bias, std, error = scale * np.array(appraisal.accuracy[design][name])
                 values = design.std.get(name, np.nan) * scale, std, error
-                cells = [number(v) if np.isfinite(v) else _NONE for v in values]
+                cells = [labels.number(v) if np.isfinite(v) else _NONE for v in values]
                 rows.append([first, label, *cells[:2], f"{bias:+z.3f}", cells[2]])
                 first = ""
     if not rows:
@@ -161,7 +157,9 @@ def tissues(appraisal: Appraisal) -> str:
 
 
 def _label(metric: str) -> str:
-    return symbol(metric) + (f" ({DIFFUSIVITY_UNIT})" if is_diffusivity(metric) else "")
+    return labels.symbol(metric) + (
+        f" ({labels.DIFFUSIVITY_UNIT})" if labels.is_diffusivity(metric) else ""
+    )
 
 
 def _cell(value: float | None, form: str) -> str:

@@ -12,19 +12,9 @@ from dipy_design.viz.figures._k_optimal import NAMES, plot_trade, plot_variance
 from dipy_design.viz.figures._precision import plot_scan_length
 from dipy_design.viz.pages import _appraisal_sections as appraised
 from dipy_design.viz.pages import _design_sections as sections
+from dipy_design.viz.pages import _html as html
 from dipy_design.viz.pages._closing import closing
-from dipy_design.viz.pages._html import (
-    Html,
-    aside,
-    bullets,
-    cards,
-    join,
-    page,
-    picture,
-    section,
-    table,
-    tag,
-)
+from dipy_design.viz.pages._html import Html
 
 #: Protocols whose shells and directions are drawn; the rest have only tables.
 _MOST_DRAWN = 4
@@ -64,7 +54,7 @@ def design_report(
             " This holds for the table's own order, and not if the scanner runs "
             "each b-tensor shape as a series of its own."
         )
-    scan_length = picture(figure, "Precision against scan length", caption)
+    scan_length = html.picture(figure, "Precision against scan length", caption)
     models = " + ".join(model.label for model in study.models)
     first = study.scanner._first
     snr = f"SNR {study.snr:.3g}" + (f" at a TE of {first:g} ms" if first else "")
@@ -73,32 +63,32 @@ def design_report(
         (design,) = designs.values()
         size = counted(len(design.gtab.bvals), "volume")
         lead = f"{size} up to b = {design.gtab.bvals.max():.0f} s/mm², for {setting}"
-        summary = join(
+        summary = html.join(
             sections.headline(design, study.model.n_params),
             sections.timing(design, study),
         )
-        before = section("Shells", sections.shells(design.gtab, True))
+        before = html.section("Shells", sections.shells(design.gtab, True))
         directions = sections.directions(design.gtab, True)
-        after = section("Directions", directions, sections.DIRECTION_TERMS)
+        after = html.section("Directions", directions, sections.DIRECTION_TERMS)
     else:
         lead = f"{len(designs)} protocols, for {setting}"
         summary, before, after = sections.ranking(designs), Html(), _each(designs)
-    return page(
+    return html.page(
         title,
-        tag("p", lead),
+        html.tag("p", lead),
         summary,
-        section("Notes", bullets(notes)) if notes else "",
+        html.section("Notes", html.bullets(notes)) if notes else "",
         before,
         appraised.models(designs),
         appraised.rivals(appraisal),
         appraised.choice(appraisal),
-        section("Precision", sections.precision(designs)),
+        html.section("Precision", sections.precision(designs)),
         appraised.simulation(designs, appraisal),
         appraised.tissues(appraisal),
-        section("Precision against scan length", scan_length),
+        html.section("Precision against scan length", scan_length),
         after,
         _console(console),
-        section("Assumptions", sections.assumptions(study)),
+        html.section("Assumptions", sections.assumptions(study)),
         closing(options, [key for model in study.models for key in model.citations]),
     )
 
@@ -133,7 +123,7 @@ def kopt_report(
         "spread directions, on average over the sphere. It also depends on how the "
         "tissue lies in the scanner. For precision, use evenly spread directions."
     )
-    sphere = picture(
+    sphere = html.picture(
         plot_variance(result),
         "Directions and variance on the sphere",
         "The directions (dots; ×2 marks two within 3°), over the variance of the "
@@ -146,21 +136,21 @@ def kopt_report(
         "The condition number depends on the frame, so do not rotate the directions.",
         "Above the bound, a set is the best that was found, not a proven optimum.",
     ]
-    return page(
+    return html.page(
         title,
-        tag("p", lead),
-        cards(figures),
-        tag(
+        html.tag("p", lead),
+        html.cards(figures),
+        html.tag(
             "p",
-            tag("b", "A low condition number is not a low variance."),
+            html.tag("b", "A low condition number is not a low variance."),
             warning,
             kind="warning",
         ),
-        section("Directions", sphere),
-        section("Condition number and variance", _trade(result)),
+        html.section("Directions", sphere),
+        html.section("Condition number and variance", _trade(result)),
         _deviations(deviations) if deviations else "",
         _console(console),
-        section("Assumptions", bullets(assumptions)),
+        html.section("Assumptions", html.bullets(assumptions)),
         closing(options, ["alipoor"]),
     )
 
@@ -168,8 +158,8 @@ def kopt_report(
 def _each(designs: Mapping[str, Design]) -> Html:
     """The shells and the directions of each of several protocols."""
     parts = [
-        join(
-            tag("h3", label),
+        html.join(
+            html.tag("h3", label),
             sections.shells(design.gtab, k < _MOST_DRAWN),
             sections.directions(design.gtab, k < _MOST_DRAWN),
         )
@@ -178,8 +168,10 @@ def _each(designs: Mapping[str, Design]) -> Html:
         )
     ]
     if len(parts) > _MOST_DRAWN:
-        parts.insert(0, aside(f"Only the first {_MOST_DRAWN} protocols are drawn."))
-    return section("Shells and directions", *parts, sections.DIRECTION_TERMS)
+        parts.insert(
+            0, html.aside(f"Only the first {_MOST_DRAWN} protocols are drawn.")
+        )
+    return html.section("Shells and directions", *parts, sections.DIRECTION_TERMS)
 
 
 def _trade(result: KOptimalDesign) -> Html:
@@ -195,8 +187,8 @@ def _trade(result: KOptimalDesign) -> Html:
         ["Largest variance", *map(number, highest)],
     ]
     caption = "Lower is better in both."
-    figure = picture(plot_trade(result), "Condition number and variance", caption)
-    return join(figure, table(["Measure", *NAMES], rows))
+    figure = html.picture(plot_trade(result), "Condition number and variance", caption)
+    return html.join(figure, html.table(["Measure", *NAMES], rows))
 
 
 def _deviations(deviations: Mapping[str, SignalDeviation]) -> Html:
@@ -214,14 +206,14 @@ def _deviations(deviations: Mapping[str, SignalDeviation]) -> Html:
         "their rotations. The first row is a residual, not an error. Only the last "
         "judges each set on the same directions."
     )
-    listed = table(["The fit's difference from", *deviations], rows)
-    return section("Signal deviation", listed, aside(terms))
+    listed = html.table(["The fit's difference from", *deviations], rows)
+    return html.section("Signal deviation", listed, html.aside(terms))
 
 
 def _console(console: Mapping[str, Sequence[str]] | None) -> str:
     parts = [
-        join(tag("h3", _VENDORS.get(name, name)), bullets(lines))
+        html.join(html.tag("h3", _VENDORS.get(name, name)), html.bullets(lines))
         for name, lines in (console or {}).items()
         if lines
     ]
-    return section("At the console", *parts) if parts else ""
+    return html.section("At the console", *parts) if parts else ""

@@ -11,26 +11,11 @@ from dipy_design.design import Design
 from dipy_design.design._study import Study
 from dipy_design.design.evaluation._coverage import direction_statistics
 from dipy_design.design.search._ordering import RUN, peak_mean_b
-from dipy_design.viz._labels import (
-    DIFFUSIVITY_UNIT,
-    METRICS,
-    display_scale,
-    is_diffusivity,
-    number,
-    symbol,
-)
+from dipy_design.viz import _labels as labels
 from dipy_design.viz.figures._precision import compared, metric_names, plot_precision
 from dipy_design.viz.figures._schemes import plot_directions, plot_shells
-from dipy_design.viz.pages._html import (
-    Html,
-    aside,
-    bullets,
-    cards,
-    join,
-    picture,
-    table,
-    tag,
-)
+from dipy_design.viz.pages import _html as html
+from dipy_design.viz.pages._html import Html
 
 _NONE = "–"
 _EFFICIENCY = (
@@ -55,7 +40,7 @@ def headline(design: Design, n_params: int) -> Html:
             "No conventional scheme of this length determines the model, so there "
             "is no gain to report."
         )
-        return join(cards(shown), tag("p", missing), aside(terms))
+        return html.join(html.cards(shown), html.tag("p", missing), html.aside(terms))
     n, saved = len(design.gtab.bvals), design.volumes_saved or 0
     shown.append((f"{design.gain:.2f}×", "gain on the best ordinary protocol"))
     if saved > 0:
@@ -82,7 +67,11 @@ def headline(design: Design, n_params: int) -> Html:
         "highest b "
         f"({design.conventional.description}), and heeds no other limit."
     )
-    return join(cards(shown), tag("p", verdict), aside(f"{terms} {_GAIN} {other}"))
+    return html.join(
+        html.cards(shown),
+        html.tag("p", verdict),
+        html.aside(f"{terms} {_GAIN} {other}"),
+    )
 
 
 def timing(design: Design, study: Study) -> Html:
@@ -91,11 +80,11 @@ def timing(design: Design, study: Study) -> Html:
     if design.minutes is not None:
         shown.append((f"{design.minutes:.2f} min", "for the volumes"))
     if design.echo_time is not None:
-        guess = study.scanner._is_estimate(Scheme.from_gtab(design.gtab))
+        guess = study.guesses_echo_time(design.gtab)
         remark = ": an estimate, to be checked at the console" if guess else ""
         shown.append((f"{design.echo_time:.1f} ms", f"echo time{remark}"))
         shown.append((f"{design.snr:.1f}", "SNR at that echo time"))
-    return cards(shown) if shown else Html()
+    return html.cards(shown) if shown else Html()
 
 
 def ranking(designs: Mapping[str, Design]) -> Html:
@@ -115,7 +104,7 @@ def ranking(designs: Mapping[str, Design]) -> Html:
                 str(len(design.gtab.bvals)),
                 f"{design.gtab.bvals.max():.0f}",
                 *([_optional(design.echo_time, "{:.1f}")] if timed else []),
-                f"{number(design.value / first.value)}×" if alike else _NONE,
+                f"{labels.number(design.value / first.value)}×" if alike else _NONE,
                 f"{design.efficiency:.1%}",
                 _NONE if design.gain is None else f"{design.gain:.2f}×",
                 match,
@@ -134,7 +123,7 @@ def ranking(designs: Mapping[str, Design]) -> Html:
         "where lower is better: efficiency and gain judge each only against schemes "
         f"of its own length and highest b. {_EFFICIENCY} {_GAIN}"
     )
-    return join(table(head, rows), aside(terms))
+    return html.join(html.table(head, rows), html.aside(terms))
 
 
 def precision(designs: Mapping[str, Design]) -> Html:
@@ -143,24 +132,26 @@ def precision(designs: Mapping[str, Design]) -> Html:
     paired = len(shown) > len(designs)
     rows = []
     for name in metric_names([design for _, design in shown]):
-        unit = f" ({DIFFUSIVITY_UNIT})" if is_diffusivity(name) else ""
-        meaning = METRICS.get(name, ("", ""))[1]
-        row: list[str] = [join(symbol(name), unit, " ", tag("small", meaning))]
+        unit = f" ({labels.DIFFUSIVITY_UNIT})" if labels.is_diffusivity(name) else ""
+        meaning = labels.METRICS.get(name, ("", ""))[1]
+        row: list[str] = [
+            html.join(labels.symbol(name), unit, " ", html.tag("small", meaning))
+        ]
         row += [_std_cell(design, name) for _, design in shown]
         if paired:
             ours, other = (design.std.get(name) for _, design in shown)
             row.append(f"{ours / other - 1:+z.0%}" if ours and other else _NONE)
         rows.append(row)
     head = ["Metric", *(label for label, _ in shown), *(["Change"] if paired else [])]
-    return join(
-        picture(
+    return html.join(
+        html.picture(
             plot_precision(designs),
             "Each metric's standard deviation",
             "The predicted standard deviation in one voxel; shorter is better. A "
             "metric outside the criterion can lose precision.",
         ),
-        table(head, rows),
-        aside(
+        html.table(head, rows),
+        html.aside(
             "Each value is the root of the mean CRLB over the tissue samples. A few "
             "samples can dominate that mean, so the median sample is given too."
         ),
@@ -171,7 +162,7 @@ def shells(gtab: GradientTable, drawn: bool) -> Html:
     """The table of shells, with its figure if `drawn`."""
     found, n = bands(Scheme.from_gtab(gtab)), len(gtab.bvals)
     rows = [[s.b_text, s.shape, str(len(s.b)), f"{len(s.b) / n:.0%}"] for s in found]
-    listed = table(["b (s/mm²)", "Encoding", "Volumes", "Share"], rows)
+    listed = html.table(["b (s/mm²)", "Encoding", "Volumes", "Share"], rows)
     if not drawn:
         return listed
     caption = (
@@ -181,7 +172,7 @@ def shells(gtab: GradientTable, drawn: bool) -> Html:
     )
     if any("–" in band.b_text for band in found):
         caption += " Volumes whose b-values differ are counted by ranges of b."
-    return join(listed, picture(plot_shells(gtab), "Shells", caption))
+    return html.join(listed, html.picture(plot_shells(gtab), "Shells", caption))
 
 
 def directions(gtab: GradientTable, drawn: bool) -> Html:
@@ -200,7 +191,7 @@ def directions(gtab: GradientTable, drawn: bool) -> Html:
         for band, row in zip(directed, direction_statistics(gtab), strict=True)
     ]
     head = ["b (s/mm²)", "Smallest angle", "Mean angle", "Polarity imbalance"]
-    listed = table([*head, "κ, order 2", "κ, order 4"], rows)
+    listed = html.table([*head, "κ, order 2", "κ, order 4"], rows)
     if not drawn:
         return listed
     caption = (
@@ -209,10 +200,10 @@ def directions(gtab: GradientTable, drawn: bool) -> Html:
     )
     if mixed:
         caption += " A planar volume is drawn at the normal of its plane."
-    return join(picture(plot_directions(gtab), "Directions", caption), listed)
+    return html.join(html.picture(plot_directions(gtab), "Directions", caption), listed)
 
 
-DIRECTION_TERMS = aside(
+DIRECTION_TERMS = html.aside(
     "Angles are from each axis to its nearest neighbour in the shell; larger is more "
     "even. The polarity imbalance is the length of the mean vector: 0 on the whole "
     "sphere, as eddy-current correction prefers, and about 0.5 on half of it. κ is "
@@ -245,7 +236,7 @@ def assumptions(study: Study) -> Html:
         if study.samples.compartments is None
         else "The simulated scans come from the tissue's compartments, and show it."
     )
-    return bullets(
+    return html.bullets(
         [
             f"Tissue: {prior.description}; {counted(len(prior), 'sample')}, turned at "
             "random so that no fibre direction is favoured.",
@@ -262,16 +253,18 @@ def assumptions(study: Study) -> Html:
 
 
 def _criterion(design: Design) -> str:
-    words = [symbol(word) for word in design.criterion.split()]
+    words = [labels.symbol(word) for word in design.criterion.split()]
     return " ".join(words).replace("CRLB", "Cramér-Rao lower bound (CRLB)")
 
 
 def _std_cell(design: Design, name: str) -> str:
     if name not in design.std:
         return "undetermined"
-    scale = display_scale(name)
-    median = tag("small", f"median {number(design.std.median[name] * scale)}")
-    return join(number(design.std[name] * scale), " ", median)
+    scale = labels.display_scale(name)
+    median = html.tag(
+        "small", f"median {labels.number(design.std.median[name] * scale)}"
+    )
+    return html.join(labels.number(design.std[name] * scale), " ", median)
 
 
 def _optional(value: float | None, form: str) -> str:

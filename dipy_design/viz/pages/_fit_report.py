@@ -5,28 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from dipy_design.core._findings import ScanCheck
 from dipy_design.core._messages import by_number, counted
 from dipy_design.core._scan import Scan
-from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status, count_flags
 from dipy_design.viz._labels import number
 from dipy_design.viz.figures._canvas import tiles
 from dipy_design.viz.figures._maps import plot_maps
-from dipy_design.viz.figures._quality import Quality, plot_residuals, plot_signal
+from dipy_design.viz.figures._quality import plot_residuals, plot_signal
+from dipy_design.viz.pages import _html as html
 from dipy_design.viz.pages._closing import closing
-from dipy_design.viz.pages._html import (
-    Html,
-    aside,
-    cards,
-    join,
-    page,
-    picture,
-    picture_of,
-    png,
-    section,
-    table,
-    tag,
-)
+from dipy_design.viz.pages._html import Html
 
 _MEANINGS = {
     Status.FAILED: "Could not be fitted; the maps are 0",
@@ -61,7 +50,7 @@ def fit_report(
     """One subject's page, with the PNG of its `maps` and what `save_maps` gave."""
     assert scan.check and scan.noise
     check, bvals, mask = scan.check, scan.gtab.bvals, scan.mask
-    quality, snr = Quality(scan, check, fit._left_out_of(scan)), scan.noise.snr
+    left_out, snr = fit._left_out_of(scan), scan.noise.snr
     lead = (
         f"{options['input_files']}: {counted(len(bvals), 'volume')} up to b = "
         f"{bvals.max():.0f} s/mm², and {counted(int(mask.sum()), 'voxel')} in the mask."
@@ -74,24 +63,24 @@ def fit_report(
             change if np.ptp(check.level) > 1e-9 else "unknown",
             "drift of the b=0 signal",
         ),
-        (str(quality.left_out.sum()), "slices left out"),
+        (str(left_out.sum()), "slices left out"),
     ]
     if (share := results["quality"]["outlier_share"]) is not None:
         figures.append((f"{share:.2%}", "of the samples left out"))
-    warnings = [tag("p", note, kind="warning") for note in notes]
-    return page(
+    warnings = [html.tag("p", note, kind="warning") for note in notes]
+    return html.page(
         f"Fit by {title}",
-        tag("p", lead),
-        cards(figures),
-        section("Warnings", *warnings) if warnings else "",
-        section(
+        html.tag("p", lead),
+        html.cards(figures),
+        html.section("Warnings", *warnings) if warnings else "",
+        html.section(
             "Maps",
-            png(maps, "One slice of each of the main maps"),
+            html.png(maps, "One slice of each of the main maps"),
             _bounds(results.get("on_bound")),
         ),
-        section("Signal", _signal(quality)),
-        section("Residuals", _residuals(quality)),
-        section("Noise and flags", _voxels(fit, scan, scan.noise.sigma)),
+        html.section("Signal", _signal(scan, check)),
+        html.section("Residuals", _residuals(scan, check.slice_ratios, left_out)),
+        html.section("Noise and flags", _voxels(fit, scan, scan.noise.sigma)),
         closing(options, cites),
     )
 
@@ -105,48 +94,54 @@ def _bounds(shares: Mapping[str, float] | None) -> str:
             f", and in {shares['k_max']:.0%} at its upper bound, 3 / (b_max D). That "
             "bound squeezes high kurtosis as b_max rises; --no_upper_bound drops it"
         )
-    return aside(text + ".")
+    return html.aside(text + ".")
 
 
-def _signal(quality: Quality) -> Html:
+def _signal(scan: Scan, check: ScanCheck) -> Html:
     caption = (
         "Each dot is a volume's median over the tissue. The signal should fall with b, "
         "and the b=0 volumes should stay level."
     )
-    if np.ptp(quality.check.level) < 1e-9:
+    if np.ptp(check.level) < 1e-9:
         caption += (
             " This scan has no b=0 volumes at different times, so a drift, or a step "
             "between two shells, can go unseen."
         )
-    return picture(
-        plot_signal(quality), "Signal against b, and through the scan", caption
+    return html.picture(
+        plot_signal(scan, check), "Signal against b, and through the scan", caption
     )
 
 
-def _residuals(quality: Quality) -> Html:
+def _residuals(scan: Scan, ratios: np.ndarray, left_out: np.ndarray) -> Html:
     caption = (
         "The median, in each slice of each volume, by which the signal is above (red) "
         "or below (blue) an unconstrained fit at one level, without the dropouts. Grey "
         "has no tissue, or is a volume that was left out. All count from 0."
     )
-    outliers = quality.left_out | quality.kept
-    b = Scheme.from_gtab(quality.scan.gtab).nominal.b * 1000
+    outliers, kept = scan.dropouts, scan.dropouts & ~left_out
+    b = scan._scheme.nominal.b * 1000
     rows = [
         [
-            str(quality.scan.volumes[k]),
+            str(scan.volumes[k]),
             f"{b[k]:.0f}",
             by_number("slice", np.flatnonzero(outliers[:, k])),
-            f"{np.fmin.reduce(quality.check.slice_ratios[outliers[:, k], k]):.2f}",
-            "no" if quality.kept[:, k].any() else "yes",
+            f"{np.fmin.reduce(ratios[outliers[:, k], k]):.2f}",
+            "no" if kept[:, k].any() else "yes",
         ]
         for k in np.flatnonzero(outliers.any(axis=0))
     ]
     head = ["Volume", "b (s/mm²)", "Outliers", "Lowest measured ÷ fitted", "Left out"]
     more = len(rows) - _MOST_LISTED
-    return join(
-        picture(plot_residuals(quality), "Residuals by slice and volume", caption),
-        table(head, rows[:_MOST_LISTED]) if rows else "",
-        aside(f"report.json lists {counted(more, 'more volume')}.") if more > 0 else "",
+    return html.join(
+        html.picture(
+            plot_residuals(scan, ratios, left_out),
+            "Residuals by slice and volume",
+            caption,
+        ),
+        html.table(head, rows[:_MOST_LISTED]) if rows else "",
+        html.aside(f"report.json lists {counted(more, 'more volume')}.")
+        if more > 0
+        else "",
     )
 
 
@@ -179,8 +174,10 @@ def _voxels(fit: Any, scan: Scan, sigma: np.ndarray) -> Html:
         for flag, meaning in _MEANINGS.items()
         if (count := counts[str(flag.name).lower()])
     ]
-    flags = table(["Flag", "In status.nii.gz", "Voxels", "Meaning"], rows, "text")
-    return join(
-        picture_of(cells, "Noise and flags", caption) if cells else aside(caption),
-        flags if rows else tag("p", "No voxel is flagged."),
+    flags = html.table(["Flag", "In status.nii.gz", "Voxels", "Meaning"], rows, "text")
+    return html.join(
+        html.picture_of(cells, "Noise and flags", caption)
+        if cells
+        else html.aside(caption),
+        flags if rows else html.tag("p", "No voxel is flagged."),
     )

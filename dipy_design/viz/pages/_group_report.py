@@ -1,29 +1,16 @@
 """The page of a group: each scan's quality beside the others', and regional means."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dipy_design.viz._labels import DIFFUSIVITY_UNIT, display_scale, number, symbol
-from dipy_design.viz.figures._canvas import COLOURS, GREY, dress, heading, panels
+from dipy_design.viz.figures import _canvas as canvas
+from dipy_design.viz.figures._canvas import Figure
+from dipy_design.viz.pages import _html as html
 from dipy_design.viz.pages._closing import closing
-from dipy_design.viz.pages._html import (
-    Html,
-    aside,
-    cards,
-    join,
-    page,
-    picture,
-    section,
-    table,
-    tag,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from dipy_design.viz.pages._html import Html
 
 Row = Mapping[str, Any]
 #: The columns that the page shows, each with its heading and its factor.
@@ -53,7 +40,7 @@ def group_report(
     """The page for a group's `rows`, and each scan's means in `regions`."""
     fitted = [row for row in rows if row["result"] == "fitted"]
     faults = [
-        tag("p", f"{row['scan']}: {row['error']}", kind="warning")
+        html.tag("p", f"{row['scan']}: {row['error']}", kind="warning")
         for row in rows
         if row.get("error")
     ]
@@ -62,12 +49,12 @@ def group_report(
         (f"{len(fitted)} of {len(rows)}", "scans fitted"),
         (str(sum(row["warnings"] > 0 for row in fitted)), "with warnings"),
     ]
-    return page(
+    return html.page(
         title,
-        cards(counts),
-        section("Faults", *faults) if faults else "",
-        section("Quality", _quality(fitted)),
-        section("Regions", _regions(regions)) if regions else "",
+        html.cards(counts),
+        html.section("Faults", *faults) if faults else "",
+        html.section("Quality", _quality(fitted)),
+        html.section("Regions", _regions(regions)) if regions else "",
         closing(options, cites),
     )
 
@@ -89,10 +76,10 @@ def _quality(rows: Sequence[Row]) -> Html:
         "Maps are summarised by their median over the tissue. Among "
         f"{_ENOUGH} scans or more, those far from the rest are orange, and bold below."
     )
-    return join(
-        picture(_plot(columns), "Each scan's quality figures", caption),
-        table(["Scan", *columns, "Warnings"], body),
-        aside("Each scan's own page, beside its maps, has its warnings."),
+    return html.join(
+        html.picture(_plot(columns), "Each scan's quality figures", caption),
+        html.table(["Scan", *columns, "Warnings"], body),
+        html.aside("Each scan's own page, beside its maps, has its warnings."),
     )
 
 
@@ -103,7 +90,7 @@ def _are_counts(values: np.ndarray) -> bool:
 def _cells(values: np.ndarray) -> list[str]:
     show = "{:.0f}".format if _are_counts(values) else number
     return [
-        "" if np.isnan(value) else tag("b", show(value)) if far else show(value)
+        "" if np.isnan(value) else html.tag("b", show(value)) if far else show(value)
         for value, far in zip(values, _far(values), strict=True)
     ]
 
@@ -117,18 +104,18 @@ def _far(values: np.ndarray) -> np.ndarray:
 def _plot(columns: Mapping[str, np.ndarray]) -> Figure:
     from matplotlib.ticker import MaxNLocator
 
-    figure, axes = panels(len(columns), 3, (2.45, 1.9), (0.6, 0.1, 0.45, 0.3))
+    figure, axes = canvas.panels(len(columns), 3, (2.45, 1.9), (0.6, 0.1, 0.45, 0.3))
     for ax, (title, values) in zip(axes, columns.items(), strict=True):
-        colours = [COLOURS[int(far)] for far in _far(values)]
-        ax.axhline(np.nanmedian(values), color=GREY, linewidth=0.8)
+        colours = [canvas.COLOURS[int(far)] for far in _far(values)]
+        ax.axhline(np.nanmedian(values), color=canvas.GREY, linewidth=0.8)
         ax.scatter(np.arange(len(values)) + 1, values, s=14, c=colours, zorder=3)
         ax.set_xlim(0.5, len(values) + 0.5)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         ax.ticklabel_format(axis="y", useOffset=False)
         if _are_counts(values):
             ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-        heading(ax, title)
-        dress(ax, "scan")
+        canvas.heading(ax, title)
+        canvas.dress(ax, "scan")
     return figure
 
 
@@ -142,16 +129,18 @@ def _regions(scans: Sequence[Mapping[int, Mapping[str, float]]]) -> Html:
         values = np.multiply(own, display_scale(name))
         if len(values) < 2:
             return "".join(map(number, values))
-        return join(number(values.mean()), tag("small", f"± {values.std(ddof=1):.2g}"))
+        return html.join(
+            number(values.mean()), html.tag("small", f"± {values.std(ddof=1):.2g}")
+        )
 
     body = [
         [str(label), str(sum(label in scan for scan in scans))]
         + [cell(label, name) for name in names]
         for label in labels
     ]
-    return join(
-        table(["Label", "Scans", *map(symbol, names)], body),
-        aside(
+    return html.join(
+        html.table(["Label", "Scans", *map(symbol, names)], body),
+        html.aside(
             "The mean over scans of each scan's mean, and their standard deviation. MD "
             f"is in {DIFFUSIVITY_UNIT}. The .tsv file has every map and scan."
         ),

@@ -1,19 +1,14 @@
 """The parts of a self-contained page. Any text that is not `Html` is escaped."""
 
-from __future__ import annotations
-
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from markupsafe import Markup
 
 from dipy_design import __version__
-from dipy_design.viz.figures._canvas import Tile, tiles
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from dipy_design.viz.figures._canvas import Figure, Tile, tiles
 
 Html = Markup
 _LONG_WORD = 16

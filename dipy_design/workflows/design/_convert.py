@@ -8,8 +8,8 @@ from typing import Annotated
 from dipy_design.core._messages import logger
 from dipy_design.io import write_table
 from dipy_design.io._outputs import staged
-from dipy_design.io.tables._export import render
-from dipy_design.io.tables._tables import console_notes, load_table
+from dipy_design.io.tables._export import console_notes, render
+from dipy_design.io.tables._tables import load_table
 from dipy_design.workflows._flow import Flow, noting_warnings, warn_all
 from dipy_design.workflows._options import KEEP_B, File, Options, takes
 

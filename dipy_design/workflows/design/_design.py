@@ -21,12 +21,11 @@ from dipy_design.design.evaluation._appraisal import (
     on_tissue,
 )
 from dipy_design.design.search._request import Request, default_b_max
-from dipy_design.io._outputs import REPORT, staged
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import TISSUES, tissue_name
 from dipy_design.viz.pages._design_report import design_report
-from dipy_design.workflows._flow import Flow, noting_warnings, warn_all, write_page
+from dipy_design.workflows._flow import Flow, warn_all, write_page
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.design import _protocols as protocols
 from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE, StudyOptions
@@ -42,7 +41,6 @@ _B_MAX = (
     "The highest b, in s/mm², rounded down to a multiple of 50. --b_max_range chooses "
     "it for you."
 )
-_FILES = [REPORT, "report.html", "scheme.bval", "scheme.bvec", "scheme.bdelta"]
 #: Samples of each other tissue on which a design is scored.
 _OTHER_SAMPLES = 100
 
@@ -185,7 +183,7 @@ class _DesignFlow(Flow):
     def _design(self, options: DesignOptions) -> design.Design:
         models = [signal_model(name) for name in (self.model, *(options.also or ()))]
         check_models(models)
-        signal, out_dir = models[0], options.out_dir or "."
+        signal = models[0]
         metrics = signal.metric_names(options.metrics) if options.metrics else None
         request, simulation = (
             Request(**options.limits()),
@@ -196,11 +194,7 @@ class _DesignFlow(Flow):
         inputs = protocols.input_files(
             options.fixed, options.compare, options.pilot, options.bdeltas
         )
-        force = self._force_overwrite
-        with (
-            noting_warnings() as notes,
-            staged(out_dir, force=force, expected=_FILES, keep=inputs) as folder,
-        ):
+        with self._output(options, protocols.FSL_FILES, inputs) as output:
             warn_all(options.unused())
             if options.fixed:
                 fixed = protocols.read_protocol(*options.fixed, keep_b=options.keep_b)
@@ -216,20 +210,20 @@ class _DesignFlow(Flow):
             label = " + ".join(one.label for one in models)
             title = f"{label} protocol of {len(result.gtab.bvals)} volumes"
             logger.info("\n%s\n\n%s", title, describe(result, study, appraisal))
-            console = protocols.write_tables(folder, result.gtab, formats)
+            console = protocols.write_tables(output.folder, result.gtab, formats)
             page = design_report(
                 {"design": result},
                 study,
                 appraisal,
                 title=title,
                 options=options.as_json(),
-                notes=notes,
+                notes=output.notes,
                 console=console,
             )
-            write_page(folder, page)
-            results = design_figures(result, study, appraisal)
-            self._report(folder, options.as_json(), notes, **results, console=console)
-        self._finished(out_dir)
+            write_page(output.folder, page)
+            output.results.update(
+                design_figures(result, study, appraisal), console=console
+            )
         return result
 
 

@@ -1,59 +1,49 @@
 """The fits that the design commands run for each signal model."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dipy.core.gradients import GradientTable
 
 from dipy_design import reconst
-
-
-class Settings(NamedTuple):
-    """The options that a fit may need; `sigma` is None where it must be estimated."""
-
-    noise: str
-    diso: float
-    order: int
-    seed: int
-    sigma: float | None = None
+from dipy_design.workflows.design._options import StudyOptions
 
 
 class Estimators(NamedTuple):
     """One model's fits."""
 
-    #: The model for a table and one of `methods`.
-    make: Callable[[GradientTable, str, Settings], Any]
     #: The first is the default of the model's fit command.
     methods: tuple[str, ...]
-    #: The method against which a CRLB can be checked.
+    #: The method against which a CRLB can be checked, and the one for a pilot.
     least_biased: str
+    for_pilot: str
     #: Simulated scans of each tissue sample.
     n_trials: int = 24
 
 
-def _dki(gtab: GradientTable, method: str, _: Settings) -> Any:
-    if method == "WLS":  # the same fit as DIPY's, and much faster
-        return reconst.AisDkiModel(gtab, "UAIS", n_reweights=1)
-    return reconst.AisDkiModel(gtab, method)
-
-
-def _qti(gtab: GradientTable, method: str, _: Settings) -> Any:
-    return reconst.IwllsQtiModel(gtab, method, metrics=["md"])
-
-
-def _dki_fwe(gtab: GradientTable, method: str, given: Settings) -> Any:
-    return reconst.DkiFweModel(
-        gtab, method, given.sigma, noise=given.noise, diso=given.diso, rng=given.seed
-    )
-
-
 _QTI_METHODS = "CIWLLS3", "CIWLLS2", "CIWLLS1", "IWLLS", "WLLS", "LLS", "NLS"
 ESTIMATORS = {
-    "dki": Estimators(_dki, ("CAIS", "UAIS", "WLS"), "UAIS"),
-    "qti": Estimators(_qti, _QTI_METHODS, "IWLLS"),
-    "dki_fwe": Estimators(_dki_fwe, ("BSP", "MAP", "ML", "NLS"), "ML", n_trials=4),
-    "dti": Estimators(lambda gtab, *_: reconst.HotModel(gtab, 2), ("WLS",), "WLS"),
-    "hot": Estimators(
-        lambda gtab, _, given: reconst.HotModel(gtab, given.order), ("WLS",), "WLS"
-    ),
+    "dki": Estimators(("CAIS", "UAIS", "WLS"), "UAIS", "UAIS"),
+    "qti": Estimators(_QTI_METHODS, "IWLLS", "CIWLLS3"),
+    "dki_fwe": Estimators(("BSP", "MAP", "ML", "NLS"), "ML", "MAP", n_trials=4),
+    **dict.fromkeys(("dti", "hot"), Estimators(("WLS",), "WLS", "WLS")),
 }
+
+
+def estimator(
+    model: str,
+    method: str,
+    options: StudyOptions,
+    gtab: GradientTable,
+    sigma: float | None = None,
+) -> Any:
+    """The fitting model for one of the `methods`; without `sigma`, it measures that."""
+    if model == "dki" and method == "WLS":  # the same fit as DIPY's, and much faster
+        return reconst.AisDkiModel(gtab, "UAIS", n_reweights=1)
+    if model == "dki":
+        return reconst.AisDkiModel(gtab, method)
+    if model == "qti":
+        return reconst.IwllsQtiModel(gtab, method, metrics=["md"])
+    if model == "dki_fwe":
+        settings = options.arguments("noise", "diso")
+        return reconst.DkiFweModel(gtab, method, sigma, rng=options.seed, **settings)
+    return reconst.HotModel(gtab, 2 if model == "dti" else options.order)

@@ -17,18 +17,18 @@ from dipy_design.design._study import Study
 from dipy_design.design._subset import shortened
 from dipy_design.design.evaluation._appraisal import Appraisal
 from dipy_design.design.evaluation._evaluate import log_variance_ratio
-from dipy_design.design.evaluation._monte_carlo import check_precision
-from dipy_design.io._outputs import REPORT, staged
+from dipy_design.design.evaluation._simulate import check_precision
 from dipy_design.io.images._writing import save_map
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz.pages._design_report import design_report
-from dipy_design.workflows._flow import Flow, noting_warnings, warn_all, write_page
+from dipy_design.workflows._flow import Flow, warn_all, write_page
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.design import _protocols as protocols
+from dipy_design.workflows.design._estimators import ESTIMATORS, estimator
 from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE, StudyOptions
 from dipy_design.workflows.design._scores import describe, scores, study_figures
 from dipy_design.workflows.design._study import Simulation, study_for
-from dipy_design.workflows.design._tissue import Pilot, least_biased
+from dipy_design.workflows.design._tissue import Pilot
 
 
 @dataclass
@@ -112,22 +112,13 @@ class EvaluateFlow(Flow):
         The optimum has the same length, b_max, b-tensor shapes and echo time. It also
         simulates the fit that you will run, and writes report.html and report.json.
         """
-        out_dir, keep = options.out_dir or ".", options.keep
+        keep = options.keep
         inputs = protocols.input_files(
             *(options.bval, options.bvec, options.scheme_bdeltas, options.compare),
             *(options.pilot, options.bdeltas),
         )
-        expected = [
-            REPORT,
-            "report.html",
-            *(["scheme.bval", "scheme.bdelta"] if keep is not None else []),
-        ]
-        with (
-            noting_warnings() as notes,
-            staged(
-                out_dir, force=self._force_overwrite, expected=expected, keep=inputs
-            ) as folder,
-        ):
+        expected = () if keep is None else protocols.FSL_FILES
+        with self._output(options, expected, inputs) as (folder, notes, results):
             tables = _read_tables(options)
             own, first = next(iter(tables.items()))
             linear = Scheme.from_gtab(first).is_linear
@@ -146,7 +137,7 @@ class EvaluateFlow(Flow):
                 for name, scheme in schemes.items()
             }
             appraisal = Appraisal(simulation.method)
-            results = study_figures(study, appraisal)
+            results |= study_figures(study, appraisal)
             if keep is not None:
                 short, results["kept"] = shortened(
                     study, schemes[own], keep, options.seed
@@ -171,8 +162,6 @@ class EvaluateFlow(Flow):
                 console=results.get("console"),
             )
             write_page(folder, page)
-            self._report(folder, options.as_json(), notes, **results)
-        self._finished(out_dir)
         return scored
 
 
@@ -205,7 +194,11 @@ def _score(
         logger.info("  Gain on the first protocol: %.2fx", found["gain_on_first"])
     if options.monte_carlo:
         scheme = Scheme.from_gtab(one.gtab)
-        model = least_biased(study.model.name, one.gtab, study.snr_for(scheme), options)
+        method, sigma = (
+            ESTIMATORS[study.model.name].least_biased,
+            1 / study.snr_for(scheme),
+        )
+        model = estimator(study.model.name, method, options, one.gtab, sigma)
         found["monte_carlo"] = check_precision(
             study, scheme, model.fit, options.monte_carlo, options.seed
         )

@@ -10,9 +10,8 @@ from dipy_design import design
 from dipy_design.core._messages import logger
 from dipy_design.core._scheme import B0_THRESHOLD, Scheme, b_unit
 from dipy_design.core._validation import positive, whole
-from dipy_design.io._outputs import REPORT, staged
 from dipy_design.viz.pages._design_report import kopt_report
-from dipy_design.workflows._flow import Flow, noting_warnings, warn_all, write_page
+from dipy_design.workflows._flow import Flow, warn_all, write_page
 from dipy_design.workflows._options import OUT_DIR, File, Options, takes
 from dipy_design.workflows.design import _protocols as protocols
 
@@ -63,25 +62,11 @@ class DesignKoptFlow(Flow):
         A semidefinite program proves the bound. Such directions cluster, and the
         fitted profile varies more than with even ones; both are reported.
         """
-        out_dir, n_volumes, order = (
-            options.out_dir or ".",
-            options.n_volumes,
-            options.order,
-        )
+        n_volumes, order = options.n_volumes, options.order
         names = protocols.formats_of(options.formats)
         b = options.b_max * b_unit(options.b_max)
         count = -(-n_volumes // 10) if options.n_b0 is None else options.n_b0
-        expected = [
-            REPORT,
-            "report.html",
-            "scheme.bval",
-            "scheme.bvec",
-            "scheme.bdelta",
-        ]
-        with (
-            noting_warnings() as notes,
-            staged(out_dir, force=self._force_overwrite, expected=expected) as folder,
-        ):
+        with self._output(options, protocols.FSL_FILES) as (folder, _, results):
             warn_all(options.unused())
             result = design.k_optimal(n_volumes, order=order, rng=options.seed)
             b0 = Scheme.of(0, np.zeros((count, 3)))
@@ -123,19 +108,11 @@ class DesignKoptFlow(Flow):
                 console=console,
             )
             write_page(folder, page)
-            results = {name: getattr(result, name) for name in ("bound", *_FIGURES)}
+            results |= {name: getattr(result, name) for name in ("bound", *_FIGURES)}
             results["even"] = {
                 name: getattr(result, f"even_{name}") for name in _FIGURES
             }
-            self._report(
-                folder,
-                options.as_json(),
-                notes,
-                **results,
-                signal_deviation=means,
-                console=console,
-            )
-        self._finished(out_dir)
+            results |= {"signal_deviation": means, "console": console}
         return result
 
 

@@ -11,7 +11,6 @@ from dipy_design.design._scanner import DEFAULT_T2
 from dipy_design.design.tissue._prior import check_f_range
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.workflows._options import File
-from dipy_design.workflows.design._estimators import Settings
 from dipy_design.workflows.fit._options import ScanOptions
 
 F_RANGE = "The lowest and highest free-water fraction in the tissue."
@@ -129,6 +128,3 @@ class StudyOptions(ScanOptions):
             excitations=self.excitations,
             b0_scatter=1.0 if self.b0_scatter is None else self.b0_scatter,
         )
-
-    def fit_settings(self, sigma: float | None = None) -> Settings:
-        return Settings(self.noise, self.diso, self.order, self.seed, sigma)

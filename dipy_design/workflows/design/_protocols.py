@@ -15,7 +15,8 @@ from dipy_design.design import Scanner, named_scheme
 from dipy_design.design._named import NAMES, published_name
 from dipy_design.design.search._shells import CONSOLE_STEP
 from dipy_design.io import read_table, write_table
-from dipy_design.io.tables._tables import FORMAT_FILES, console_notes
+from dipy_design.io.tables._export import console_notes
+from dipy_design.io.tables._formats import FORMAT_FILES
 from dipy_design.signals._base import SignalModel
 from dipy_design.workflows._options import File
 
@@ -23,6 +24,7 @@ FORMATS_OPTION = (
     "Formats to write beside FSL's: "
     f"{' '.join(name for name in FORMAT_FILES if name != 'fsl')}."
 )
+FSL_FILES = "scheme.bval", "scheme.bvec", "scheme.bdelta"
 COMPARE_OPTION = (
     "Protocols to score beside it: BVAL BVEC, a table of one file and -, or any of "
     f"{' '.join(NAMES)}."

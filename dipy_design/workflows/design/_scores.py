@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dipy_design.core._scheme import Scheme, shape_name
+from dipy_design.core._scheme import shape_name
 from dipy_design.design import BMaxChoice, Design
 from dipy_design.design._study import Study
 from dipy_design.design.evaluation._appraisal import Appraisal
@@ -33,7 +33,7 @@ def scores(design: Design, study: Study, appraisal: Appraisal) -> dict[str, Any]
         "n_volumes": len(design.gtab.bvals),
         "b_max": design.gtab.bvals.max(),
         "echo_time": design.echo_time,
-        "echo_time_is_estimate": _is_estimate(design, study),
+        "echo_time_is_estimate": study.guesses_echo_time(design.gtab),
         "snr": design.snr,
         "minutes": design.minutes,
         "shells": [shell._asdict() for shell in design.shells],
@@ -131,10 +131,6 @@ def _plain(tuples: Any) -> dict[str, dict[str, Any]]:
     return {name: one._asdict() for name, one in tuples.items()}
 
 
-def _is_estimate(design: Design, study: Study) -> bool:
-    return study.scanner._is_estimate(Scheme.from_gtab(design.gtab))
-
-
 def _shells(design: Design) -> Iterator[str]:
     shells = design.shells
     yield "b (s/mm²)  shape  volumes"
@@ -148,7 +144,7 @@ def _timing(design: Design, study: Study) -> Iterator[str]:
     if design.echo_time is not None:
         remark = (
             " (an estimate: check it at the console)"
-            if _is_estimate(design, study)
+            if study.guesses_echo_time(design.gtab)
             else ""
         )
         yield f"Echo time: {design.echo_time:.1f} ms{remark}, for SNR {design.snr:.1f}"

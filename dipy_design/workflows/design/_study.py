@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from dipy_design.core._messages import logger
@@ -12,7 +13,7 @@ from dipy_design.design import Accuracy, Design, Scanner
 from dipy_design.design._scanner import USUAL_B0_SCATTER, snr_at_first_pair
 from dipy_design.design._study import Study
 from dipy_design.design.evaluation._simulate import Estimator, simulated
-from dipy_design.workflows.design._estimators import ESTIMATORS
+from dipy_design.workflows.design._estimators import ESTIMATORS, estimator
 from dipy_design.workflows.design._options import StudyOptions
 from dipy_design.workflows.design._tissue import Pilot, tissue_priors
 
@@ -30,17 +31,15 @@ class Simulation(NamedTuple):
 
     @classmethod
     def of(cls, model: str, options: StudyOptions) -> "Simulation":
-        make, methods, _, usual = ESTIMATORS[model]
+        methods, *_, usual = ESTIMATORS[model]
         method = choice(
             f"fit_method of {model}", options.fit_method or methods[0], methods
         )
         n_trials = options.n_trials
         if n_trials is None:
             n_trials = max(usual, -(-_LEAST_VOXELS // max(options.n_tissue, 1)))
-        settings = options.fit_settings()
-        return cls(
-            method, lambda gtab: make(gtab, method, settings), n_trials, options.seed
-        )
+        make = partial(estimator, model, method, options)
+        return cls(method, make, n_trials, options.seed)
 
     def run(
         self, study: Study, designs: Sequence[Design | None]

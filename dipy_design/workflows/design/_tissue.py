@@ -16,7 +16,7 @@ from dipy_design.preprocess._dark import DarkVoxelsWarning
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._registry import signal_model
 from dipy_design.workflows._options import in_groups
-from dipy_design.workflows.design._estimators import ESTIMATORS
+from dipy_design.workflows.design._estimators import ESTIMATORS, estimator
 from dipy_design.workflows.design._options import StudyOptions
 
 #: A pilot is fitted up to this multiple of the protocol's b_max, if that will do.
@@ -31,14 +31,6 @@ class Pilot(NamedTuple):
     scan: Scan
     fit: Any
     gtab: GradientTable
-
-
-def least_biased(
-    model: str, gtab: GradientTable, snr: float, options: StudyOptions
-) -> Any:
-    """Our least biased model, against which a CRLB can be checked; S0 is 1."""
-    fits = ESTIMATORS[model]
-    return fits.make(gtab, fits.least_biased, options.fit_settings(1 / snr))
 
 
 def builtin_prior(model: str, options: StudyOptions, **changes: Any) -> TissuePrior:
@@ -111,15 +103,7 @@ def _fit_pilot(name: str, b_max: float, options: StudyOptions) -> Pilot:
         logger.info("The pilot is fitted up to b = %.0f", scan.gtab.bvals.max())
     elif fault := _fault(signal, scheme):
         raise ValueError(f"the pilot cannot be fitted: {fault}")
-    model: Any
-    if name == "qti":
-        model = reconst.IwllsQtiModel(scan.gtab)
-    elif name == "dki_fwe":
-        model = reconst.DkiFweModel(
-            scan.gtab, "MAP", noise=options.noise, diso=options.diso
-        )
-    else:
-        model = least_biased(name, scan.gtab, options.snr, options)
+    model = estimator(name, ESTIMATORS[name].for_pilot, options, scan.gtab)
     with naming(dwi):
         scan = preprocess.prepare(
             scan,

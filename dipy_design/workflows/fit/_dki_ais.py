@@ -54,9 +54,7 @@ class DkiAisOptions(FitOptions):
         "CAIS holds 0 <= K <= 3 / (b_max D); UAIS is unconstrained; SCAIS and SUAIS "
         "fit K against a smoothed D. DIPY's WLS and OLS give its result.",
     ] = "CAIS"
-    fwhm: Annotated[float, "Width of the smoothing of SCAIS and SUAIS, in voxels."] = (
-        1.0
-    )
+    fwhm: Annotated[float, "Smoothing width of SCAIS and SUAIS, in voxels."] = 1.0
     n_reweights: Annotated[int, N_REWEIGHTS] = 2
     directional: Annotated[
         bool,

@@ -55,9 +55,7 @@ class DkiFweOptions(FitOptions):
         float | None, "Echo time in ms; with it, the volume fraction is written too."
     ] = None
     t2_tissue: Annotated[float, "T2 of tissue in ms, for the volume fraction."] = 69.0
-    t2_water: Annotated[float, "T2 of free water in ms, for the volume fraction."] = (
-        1250.0
-    )
+    t2_water: Annotated[float, "T2 of water in ms, for the volume fraction."] = 1250.0
     seed: Annotated[int, "Seed of BSP."] = 0
     repair_dark: Annotated[bool, REPAIR_DARK] = False
     save_metrics: Annotated[Sequence[str] | None, maps_help(maps)] = None

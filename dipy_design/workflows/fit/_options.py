@@ -57,7 +57,7 @@ class ScanOptions(Options):
         "Up to this b, a volume without a unit vector is a b=0. Any other is fitted "
         "with its own b, as in DIPY.",
     ] = 50.0
-    no_checks: Annotated[bool, "Fit a scan that the checks refuse, with a warning."] = (
+    no_checks: Annotated[bool, "Only warn where the checks would refuse a scan."] = (
         False
     )
     out_dir: Annotated[File, OUT_DIR] = ""
@@ -100,9 +100,7 @@ class FitOptions(ScanOptions):
     mask_files: Annotated[File | None, "The mask; none fits every voxel."]
     _: KW_ONLY
     save_metrics: Annotated[Sequence[str] | None, "Maps to write."] = None
-    b_max: Annotated[float | None, "Leave out the volumes above this b, in s/mm²."] = (
-        None
-    )
+    b_max: Annotated[float | None, "Leave out volumes above this b (s/mm²)."] = None
     grad_dev: Annotated[
         File | None,
         "Gradient nonlinearity, as HCP's grad_dev.nii.gz: 9 volumes on the same grid.",

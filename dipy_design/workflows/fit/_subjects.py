@@ -11,7 +11,6 @@ from typing import Any, Generic, TypeVar
 from dipy_design.core._messages import logger
 from dipy_design.core._validation import choice
 from dipy_design.io._outputs import REPORT, write_report
-from dipy_design.io._save_maps import Place
 from dipy_design.io.images._nifti import other_half
 from dipy_design.io.images._scans import unnamed_files
 from dipy_design.workflows._flow import Flow, noting_warnings
@@ -50,17 +49,8 @@ class SubjectsFlow(Flow, Generic[_Options]):
             "help": "Begin each file's name with the names of the inputs.",
         },
     }
-
-    def _fit_into(
-        self,
-        place: Place,
-        files: dict[str, str],
-        options: _Options,
-        recorded: dict[str, Any],
-        notes: list[str],
-    ) -> dict[str, Any]:
-        """Write a subject's files but report.json; return the figures for that."""
-        raise NotImplementedError
+    #: Writes a subject's files but report.json, and returns the figures for that.
+    _fit_into: Callable[..., dict[str, Any]]
 
     def _run_subjects(self, options: _Options) -> list[Path]:
         """Fit every subject; return their folders, or raise if any failed."""

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from dipy_design.core import btensor_table
 from dipy_design.io import read_table, write_table
-from dipy_design.io.tables._tables import FORMAT_FILES
+from dipy_design.io.tables._formats import FORMAT_FILES
 from tests.io.common import assert_table, linear_table
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from dipy_design.io import read_table, write_table
-from dipy_design.io.tables._tables import FORMAT_FILES
+from dipy_design.io.tables._formats import FORMAT_FILES
 from tests.io.common import (
     AFFINE,
     SHAPES,

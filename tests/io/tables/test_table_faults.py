@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design.io import load_scan, read_table, write_table
 from dipy_design.io.images._sidecars import read_eddy_outliers
-from dipy_design.io.tables._tables import console_notes
+from dipy_design.io.tables._export import console_notes
 from dipy_design.preprocess import prepare, select_volumes
 from tests.io.common import (
     AFFINE,

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from dipy_design.core import btensor_table
 from dipy_design.io import read_table, write_table
-from dipy_design.io.tables._tables import FORMAT_FILES, console_notes, table_files
+from dipy_design.io.tables._export import console_notes
+from dipy_design.io.tables._formats import FORMAT_FILES
 from tests.io.common import (
     SHAPES,
     VECTORS,
@@ -53,7 +54,7 @@ def test_one_file_for_each_shape_each_with_a_b0(tmp_path, format):
     with pytest.warns(UserWarning) as caught:
         files = write_table(gtab, path)
     assert any("PTE" in str(w.message) and "added" in str(w.message) for w in caught)
-    assert files == table_files(gtab, path) and set(files) == set(tmp_path.iterdir())
+    assert set(files) == set(tmp_path.iterdir())
     assert [file.stem for file in files] == ["scheme_LTE", "scheme_STE", "scheme_PTE"]
     for file, shape in zip(files, [1, 0, -0.5], strict=True):
         series = read_table(file, bdelta=1 if shape == 1 else None)
