@@ -7,6 +7,8 @@ import shlex
 import sys
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 from dipy_design.workflows._arguments import parse
@@ -53,13 +55,19 @@ def test_the_tutorial_goes_round_the_loop(tmp_path, monkeypatch):
             runpy.run_path(words[0], run_name="__main__")
         else:
             assert main(FLOWS[name], words) == 0
-    exec(*blocks(TUTORIAL, "python"), {})
-    first, mended, after = (
+    with pytest.warns(UserWarning, match="dropped out in 12 slices"):
+        exec("\n".join(blocks(TUTORIAL, "python")), {})
+    for name in ("mk.nii.gz", "status.nii.gz"):
+        own, command = (
+            nib.load(f"{x}/{name}").dataobj for x in ("python_maps", "maps")
+        )
+        assert np.array_equal(own, command)
+    first, corrected, after = (
         json.loads(Path(folder, "report.json").read_text())
         for folder in ("first", "maps", "next")
     )
-    assert len(first["warnings"]) == 3 and len(mended["warnings"]) == 1
-    assert "dropped out in 12 slices" in mended["warnings"][0]
+    assert len(first["warnings"]) == 3 and len(corrected["warnings"]) == 1
+    assert "dropped out in 12 slices" in corrected["warnings"][0]
     assert after["snr"] == pytest.approx(30, rel=0.15)
 
 

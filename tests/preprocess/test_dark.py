@@ -49,11 +49,11 @@ def test_ringing_is_mended_and_a_lesion_kept():
 
 def test_a_lesion_with_normal_md_is_kept():
     gtab, data, mask, _, lesion, _ = ringing_phantom(lesion_md=0.8)
-    plain, mended = (
+    plain, corrected = (
         AisDkiModel(gtab, repair_dark=repair).fit(data, mask).mk()[lesion].mean()
         for repair in (False, True)
     )
-    assert mended == pytest.approx(plain, abs=0.03)
+    assert corrected == pytest.approx(plain, abs=0.03)
 
 
 def test_the_result_is_a_fit_of_the_mended_data():
@@ -62,8 +62,8 @@ def test_the_result_is_a_fit_of_the_mended_data():
     repaired = fit.status & Status.REPAIRED > 0
     assert_array_equal(repaired, fit.b0_factors != 1)
     assert repaired.any() and not repaired[~mask].any()
-    mended = data * np.where(gtab.b0s_mask, fit.b0_factors[..., None], 1)
-    assert_allclose(AisDkiModel(gtab).fit(mended, mask).mk(), fit.mk(), atol=1e-9)
+    corrected = data * np.where(gtab.b0s_mask, fit.b0_factors[..., None], 1)
+    assert_allclose(AisDkiModel(gtab).fit(corrected, mask).mk(), fit.mk(), atol=1e-9)
     part = pickle.loads(pickle.dumps(fit))[20:30]
     assert part.model.repair_dark and part.b0_factors.shape == part.shape
 
