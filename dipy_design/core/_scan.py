@@ -91,6 +91,8 @@ class Scan:
     #: scan had before any was left out.
     _selected: np.ndarray | None = None
     _n_acquired: int
+    #: Echo times that a sidecar lists without saying which volume has which.
+    _loose_echo_times: tuple[float, ...] = ()
     _weights: np.ndarray | None = None
     #: Single samples that are left out, as ``np.packbits`` holds them; and the voxels
     #: that could not spare theirs.
@@ -114,7 +116,8 @@ class Scan:
         scheme, grid = Scheme.from_gtab(gtab), image.shape[:-1]
         n = len(scheme)
         if image.dtype.kind not in "iuf":
-            raise ValueError(f"the data must be real numbers, not {image.dtype}")
+            what = image.dtype if image.shape else f"a {type(data).__name__}"
+            raise ValueError(f"the data must be real numbers, not {what}")
         if image.shape[-1:] != (n,):
             raise ValueError(
                 f"the data have {image.shape[-1] if image.shape else 0} volumes, "
@@ -194,10 +197,9 @@ class Scan:
     @property
     def _n_outliers(self) -> np.ndarray:
         """How many samples (...) each voxel has lost with slices, or singly."""
-        count: Any = self._on_grid(self.slices_left_out).sum(axis=-1, dtype=np.uint16)
-        if self._outliers is not None:
-            count = count + np.bitwise_count(self._outliers).sum(-1, dtype=np.uint16)
-        return np.asarray(count * self.mask)
+        bits = np.packbits(self._on_grid(self.slices_left_out), axis=-1)
+        bits = bits if self._outliers is None else bits | self._outliers
+        return np.asarray(np.bitwise_count(bits).sum(-1, dtype=np.uint16) * self.mask)
 
     def __repr__(self) -> str:
         kinds = [finding.kind for finding in self.findings]

@@ -40,7 +40,7 @@ def save_maps(
     extract_pam_values: bool = False,
     num_threads: int | None = None,
 ) -> dict[str, Any]:
-    """Write the maps, the status and the report.json that a fit command writes.
+    """Write a fit command's maps and status, and the figures of its report.json.
 
     Maps are in mm²/s, hold no NaN, and are 0 outside the mask. Either every file is
     written, or none.
@@ -72,6 +72,7 @@ def save_maps(
         The figures of the report.
     """
     _check(fit, scan)
+    scan = fit._as_fitted(scan)
     available = maps_of(fit.model, te=te, t2_tissue=t2_tissue, t2_water=t2_water)
     maps = chosen_maps(map_names(save_metrics, available), available)
     if extract_pam_values and "pam" not in available:
@@ -116,7 +117,7 @@ def _check(fit: Fit, scan: Scan) -> None:
         raise ValueError(f"maps need three axes of space, not the shape {fit.shape}")
     if fit.model._scheme.unit != S_PER_MM2:
         raise ValueError("maps are saved in mm²/s, so give the table in s/mm²")
-    if np.all(fit.status[scan.mask] & Status.FAILED.value):
+    if np.all(fit.status[fit._as_fitted(scan).mask] & Status.FAILED.value):
         raise ValueError("no voxel in the mask could be fitted")
 
 
@@ -148,7 +149,7 @@ def _quality(fit: Fit, scan: Scan) -> dict[str, Any]:
         pairs = np.argwhere(slices.T)
         return [{"volume": int(scan.volumes[v]), "slice": int(k)} for v, k in pairs]
 
-    left_out, counts = fit._left_out_of(scan), fit.n_outliers
+    left_out, counts = scan.slices_left_out, fit.n_outliers
     n_samples = scan.mask.sum() * len(scan.volumes)
     return {
         "snr": scan.noise.snr,

@@ -1,7 +1,7 @@
 """A smooth map of the noise level, from the residuals of the weighted volumes.
 
-The b=0 volumes take no part: pulsation and motion make them scatter up to twice as
-much as noise does.
+The b=0 volumes take part only if the others have none to spare: pulsation and motion
+make them scatter up to twice as much as noise does.
 """
 
 import numpy as np
@@ -24,13 +24,15 @@ _BAND = 128
 
 
 def voxel_variances(
-    values: np.ndarray, fitted: np.ndarray, free: np.ndarray
+    values: np.ndarray, fitted: np.ndarray, free: np.ndarray, weighted: np.ndarray
 ) -> np.ndarray:
     """The noise variance, and its degrees of freedom (2, n), of voxels (n, N).
 
     `free` (N,) is 1 minus each volume's leverage, or 0 for a volume to ignore.
     """
     columns = free > _LEAST_FREE
+    if free @ (columns & weighted) >= _LEAST_FREEDOM:
+        columns &= weighted
     if not columns.any():
         return np.zeros((2, len(values)))
     fitted, free = fitted[:, columns], free[columns].astype(np.float32)

@@ -30,6 +30,9 @@ from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._base import SignalModel
 
 _Fit = TypeVar("_Fit", bound="Fit")
+#: What a fit remembers of its scan, and of the arguments that come with plain arrays.
+_OF_SCANS = Scan.__annotations__.keys() - {"_image", "_selected", "_source", "affine"}
+_OF_ARRAYS = {"mask", "_weights", "grad_dev"}
 
 
 class Model(ReconstModel, Generic[_Fit]):
@@ -92,7 +95,7 @@ class Model(ReconstModel, Generic[_Fit]):
         threads = self._threads(num_threads)
         scan = self._suited(self._scan(data, mask, weights, grad_dev), threads)
         fit = self._fit(voxels := ScanVoxels(scan), threads)
-        fit._finish(voxels, threads)
+        fit._finish(voxels, data, threads)
         return fit
 
     def _fit(self, voxels: ScanVoxels, threads: int) -> _Fit:
@@ -158,13 +161,18 @@ class Model(ReconstModel, Generic[_Fit]):
         return thread_count(self.num_threads if num_threads is None else num_threads)
 
     # A pickle holds the arguments alone, so that later releases can open it. Of a
-    # user's subclass it holds those of our class, and the attributes that it has added.
+    # subclass that does not keep its own as attributes, it holds those of our class,
+    # and the attributes that the subclass has added.
     def __getstate__(self) -> dict[str, Any]:
-        ours = _our_class(self)
-        names = *inspect.signature(ours).parameters, "_jitter_counts"
+        kept = all(
+            hasattr(self, x.name) and x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)
+            for x in inspect.signature(type(self)).parameters.values()
+        )
+        known = type(self) if kept else _our_class(self)
+        names = *inspect.signature(known).parameters, "_jitter_counts"
         state = {name: getattr(self, name) for name in names}
-        if type(self) is not ours:
-            plain = object.__new__(ours)
+        if not kept:
+            plain = object.__new__(known)
             plain.__setstate__(dict(state))
             added = vars(self).keys() - vars(plain).keys()
             state["_added"] = {name: vars(self)[name] for name in added}
@@ -173,7 +181,6 @@ class Model(ReconstModel, Generic[_Fit]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._jitter_counts = state.pop("_jitter_counts", True)
         added = state.pop("_added", None)
-        # Earlier releases stored a subclass by its own arguments.
         (type(self) if added is None else _our_class(self)).__init__(self, **state)
         vars(self).update(added or {})
 
@@ -208,19 +215,20 @@ class Fit(ReconstFit):
     b0_factors: np.ndarray | None = None
     grad_dev: np.ndarray | None = None
     _noise: dict[str, np.ndarray] | None = None
-    #: Those of its scan's that the model could spare.
-    _slices_left_out: np.ndarray | None = None
+    #: Its scan's attributes as they were fitted, without the image. No pickle has them.
+    _fitted: Mapping[str, Any] = {}
 
     @property
     def _parameters(self) -> Any:
         """The first of `_voxelwise`, as it is held."""
         return vars(self)[self._voxelwise[0]]
 
-    def _finish(self, voxels: ScanVoxels, threads: int) -> None:
-        """Record how the scan was corrected, and give the one warning of a fit."""
+    def _finish(self, voxels: ScanVoxels, given: object, threads: int) -> None:
+        """Record what was made of the data as `given`, and give a fit's one warning."""
         scan = voxels.scan
         self.b0_factors, self.grad_dev = scan.b0_factors, scan.grad_dev
-        self._slices_left_out = scan.slices_left_out
+        names = _OF_SCANS if isinstance(given, Scan) else _OF_ARRAYS
+        self._fitted = {x: getattr(scan, x) for x in names}
         if scan._outliers is not None or self.model.outliers != "none":
             self.n_outliers = scan._n_outliers
         self.status |= scan.status
@@ -232,10 +240,9 @@ class Fit(ReconstFit):
                 stacklevel=3,
             )
 
-    def _left_out_of(self, scan: Scan) -> np.ndarray:
-        """The slices (n_slices, N) that it did without."""
-        own = self._slices_left_out
-        return scan.slices_left_out if own is None else own
+    def _as_fitted(self, scan: Scan) -> Scan:
+        """Any stage of its scan, with the mask and corrections that the fit had."""
+        return scan._with(**self._fitted)
 
     def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
         """What report.json says of this kind of fit, beside its `maps`."""
@@ -248,12 +255,12 @@ class Fit(ReconstFit):
         """The shape of the voxel grid."""
         return self.status.shape
 
-    def residuals(self, data: ArrayLike) -> np.ndarray:
+    def residuals(self, data: ArrayLike | Scan) -> np.ndarray:
         """The measured minus the fitted signal.
 
         Parameters
         ----------
-        data : array_like (..., N)
+        data : Scan or array_like (..., N)
             The signal that was fitted, or another on the same grid and table.
 
         Returns
@@ -262,6 +269,7 @@ class Fit(ReconstFit):
             In the data's unit, and in float32 if they are. It is 0 outside the mask
             and where the fit failed. Samples that were left out have one too.
         """
+        data = data.data if isinstance(data, Scan) else data
         image, gtab = np.atleast_2d(data), self.model.gtab
         shape = (*self.shape, len(gtab.bvals))
         if np.shape(data) != shape:
@@ -289,6 +297,7 @@ class Fit(ReconstFit):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {k: v for k, v in vars(self).items() if not isinstance(v, ErrorBars)}
+        state.pop("_fitted", None)
         return {k: v[...] if isinstance(v, Listed) else v for k, v in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -203,9 +203,9 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
     def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:
         return {"model": "tensor", **super()._figures(mask, maps)}
 
-    def _finish(self, voxels: ScanVoxels, threads: int) -> None:
+    def _finish(self, voxels: ScanVoxels, given: object, threads: int) -> None:
         """Flag the dark voxels too."""
-        super()._finish(voxels, threads)
+        super()._finish(voxels, given, threads)
         if len(self.shape) not in (2, 3):  # a list of voxels has no neighbours
             return
         mk, md = voxels.zeros(dtype="f4"), voxels.zeros(dtype="f4")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_design import io
 from dipy_design.preprocess import Scan
-from dipy_design.reconst import AisDkiModel, HotModel
+from dipy_design.reconst import AisDkiModel, DkiFweModel, HotModel
 from tests.scans import part_of, read_map, simulated
 
 AFFINE = np.array([[0, 2, 0, 5], [-2, 0, 0, 6], [0, 0, 3, 7], [0, 0, 0, 1]])
@@ -60,3 +60,23 @@ def test_what_cannot_be_saved_leaves_nothing(scan, tmp_path):
     with pytest.raises(TypeError, match="and then its Scan"):
         io.save_maps(scan, fitted()[0], tmp_path / "out")
     assert not os.listdir(tmp_path)
+
+
+def test_what_is_saved_is_what_was_fitted(scan, tmp_path):
+    smaller = scan.mask & (np.arange(3) > 1)
+    figures = io.save_maps(AisDkiModel(scan.gtab).fit(scan, smaller), scan, tmp_path)
+    assert figures["voxels"]["in_mask"] == smaller.sum()
+    assert figures["medians"]["md"] > 0
+
+
+def test_any_stage_of_the_scan_will_do(tmp_path):
+    gtab, data, _ = simulated("dki_fwe", 120, snr=40)
+    drift = np.linspace(1, 0.8, data.shape[-1])
+    raw = Scan(data.reshape(5, 4, 6, -1) * drift, gtab)
+    scan = raw._with(drift=drift)
+    model = DkiFweModel(gtab, "ML", sigma=float(np.median(data[:, 0])) / 40)
+    options = {"grad_dev": np.full((5, 4, 6, 9), 0.03), "weights": 1 + (drift > 0.9)}
+    io.save_maps(model.fit(scan, **options), raw, tmp_path, save_metrics="p_value")
+    expected = model.p_value(scan, **options)
+    assert_allclose(read_map(tmp_path, "p_value"), expected, atol=1e-6)
+    assert np.abs(model.p_value(raw) - expected).max() > 0.1

@@ -8,7 +8,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter1d
 from dipy_design.preprocess._noise import _blurred_to_front, b0_scatter, smooth_sigma
 from dipy_design.preprocess._robust import column_medians, median
 from dipy_design.reconst import check_scan
-from tests.scans import real
+from tests.scans import real, shells, simulated
 
 
 def test_the_noise_in_water_is_that_of_the_air_beside_it(data_dir):
@@ -64,3 +64,9 @@ def test_the_scatter_of_b0_is_measured_without_bias(n_b0):
     b0 = 100 + 1.7 * sigma[:, None] * rng.standard_normal((20_000, n_b0))
     assert b0_scatter(b0, sigma) == pytest.approx(1.7, rel=0.03)
     assert np.isnan(b0_scatter(b0[:, :1], sigma))
+
+
+def test_the_b0_volumes_tell_the_noise_where_no_other_is_to_spare():
+    table = shells((1000, 2000), (6, 15), 10)
+    gtab, data, _ = simulated("dki", 400, snr=50, gtab=table)
+    assert np.median(check_scan(data, gtab).sigma) == pytest.approx(2, rel=0.1)

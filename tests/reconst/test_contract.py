@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import threading
 from copy import copy, deepcopy
 from functools import partial
 
@@ -286,3 +287,14 @@ def test_a_subclass_that_an_earlier_release_stored_by_its_own_arguments():
         {"gtab": simulated("dki", 1)[0], "label": "old", "_jitter_counts": False}
     )
     assert (model.fit_method, model.label) == ("UAIS", "old")
+
+
+class Locked(reconst.AisDkiModel):
+    def __init__(self, gtab):
+        super().__init__(gtab)
+        self.lock = threading.Lock()
+
+
+def test_a_subclass_that_keeps_its_arguments_is_built_anew():
+    model = Locked(simulated("dki", 8, snr=30)[0])
+    assert pickle.loads(pickle.dumps(model)).lock is not model.lock

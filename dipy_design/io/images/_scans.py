@@ -55,6 +55,7 @@ class _Part(NamedTuple):
     scheme: Scheme
     traces: np.ndarray
     echo_times: np.ndarray
+    loose_echo_times: tuple[float, ...]
     slice_axis: int
 
 
@@ -97,8 +98,10 @@ def load_scan(
     if b0_threshold != 0:
         positive("b0_threshold", b0_threshold)
     listed = (dwi, bval, bvec, bdeltas), *series
+    if not all(isinstance(x, tuple | list) and len(x) == 4 for x in listed):
+        raise ValueError("each of `series` is (dwi, bval, bvec, bdeltas or None)")
     parts = [_open_part(*files, keep_b, b0_threshold) for files in listed]
-    images, schemes, traces, times, axes = zip(*parts, strict=True)
+    images, schemes, traces, times, loose, axes = zip(*parts, strict=True)
     first, scheme = images[0], Scheme.join(*schemes)
     for image in images[1:]:
         if not same_grid(image.grid, image.affine, first.grid, first.affine):
@@ -113,7 +116,9 @@ def load_scan(
         affine=first.affine,
         echo_times=np.concatenate(times),
         slice_axis=axes[0],
-    )._with(_source=ScanSource(first.header, first.grid, first.affine))
+    )
+    source = ScanSource(first.header, first.grid, first.affine)
+    scan = scan._with(_source=source, _loose_echo_times=sum(loose, ()))
     return select_volumes(scan, exclude=np.flatnonzero(np.concatenate(traces)))
 
 
@@ -160,11 +165,12 @@ def _open_part(
     times, axis = read_sidecar(path)
     if table.echo_times is not None:  # a table's own tell more than a sidecar's
         times = in_ms(table.echo_times)
-    # A sidecar may list the distinct times, and not say which volume has which.
-    times = np.resize(times, count)
+    times, loose = np.where(times > 0, times, np.nan), ()
+    if len(times) not in (1, count):
+        times, loose = np.full(1, np.nan), tuple(times[times > 0])
     axis = next(a for a in (axis, image.header.get_dim_info()[2], 2) if a is not None)
     scheme = Scheme.from_gtab(table.gtab)
-    return _Part(image, scheme, table.traces, np.where(times > 0, times, np.nan), axis)
+    return _Part(image, scheme, table.traces, times * np.ones(count), loose, axis)
 
 
 def _check_length(image: Nifti, count: int) -> None:

@@ -43,7 +43,7 @@ def run_checks(
         b0_factors=None,
         _outliers=None,
     )
-    times = scan.echo_times[~np.isnan(scan.echo_times)]
+    times = [*scan.echo_times[~np.isnan(scan.echo_times)], *scan._loose_echo_times]
     check, noise = _examine(acquired, kurtosis, times, num_threads)
     dropouts = scan.dropouts | check.outliers
     return scan._with(check=check, noise=scan.noise or noise, dropouts=dropouts)

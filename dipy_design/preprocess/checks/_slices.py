@@ -81,8 +81,8 @@ def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
         if not sound.any():
             break
         dropped, taken_back = dropped & dark, taken_back | sound
-    usable = np.where(reference.weighted & ~dropped, free, 0)
-    return Slice(ratios, dropped, voxel_variances(values, fitted, usable))
+    variances = voxel_variances(values, fitted, free * ~dropped, reference.weighted)
+    return Slice(ratios, dropped, variances)
 
 
 def dropouts_of(slices: list[Slice]) -> np.ndarray:

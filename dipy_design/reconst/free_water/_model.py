@@ -38,6 +38,7 @@ _CHUNK = 1024
 _HIGHEST_SNR = 3e5
 #: A shell tells water from tissue if it leaves this much of the water's signal.
 _LOW_SHELL = 0.1
+F_MAX = 0.85
 
 
 def check_f_max(f_max: float) -> float:
@@ -81,7 +82,8 @@ class DkiFweModel(Model[DkiFweFit]):
     rng : int or numpy.random.Generator, optional
         Seed of BSP.
     f_max : float, optional
-        Voxels with a higher f are flagged MOSTLY_WATER.
+        Voxels with a higher f are flagged MOSTLY_WATER. By default it is 0.85 for a
+        Scan, and 1 for an array.
     outliers, repair_dark, num_threads : optional
         As in :class:`AisDkiModel`; plain DKI tells which voxels are dark.
 
@@ -106,7 +108,7 @@ class DkiFweModel(Model[DkiFweFit]):
         n_burn: int = 100,
         n_samples: int = 400,
         rng: Seed = 0,
-        f_max: float = 0.85,
+        f_max: float | None = None,
         outliers: str = "none",
         repair_dark: bool = False,
         num_threads: int | None = None,
@@ -123,7 +125,7 @@ class DkiFweModel(Model[DkiFweFit]):
         self.n_burn = whole("n_burn", n_burn)
         self.n_samples = whole("n_samples", n_samples, 4)
         generator(rng)
-        self.rng, self.f_max = rng, check_f_max(f_max)
+        self.rng, self.f_max = rng, None if f_max is None else check_f_max(f_max)
         scheme, self._diso = self._scheme, diso / S_PER_MM2 if free_water else None
         self._check(scheme)
         if self.repair_dark:
@@ -207,8 +209,9 @@ class DkiFweModel(Model[DkiFweFit]):
             for label, (members, given) in regions.items():
                 fit_region(fit, voxels, members, label, given, seed, pool)
         fit._remove_nonlinearity(voxels, threads)
-        fit.status[fit.f > self.f_max] |= Status.MOSTLY_WATER.value
-        fit._finish(voxels, threads)
+        f_max = self.f_max or (F_MAX if isinstance(data, Scan) else 1)
+        fit.status[fit.f > f_max] |= Status.MOSTLY_WATER.value
+        fit._finish(voxels, data, threads)
         return fit
 
     def p_value(

@@ -48,9 +48,10 @@ def fit_report(
     cites: Iterable[str],
 ) -> str:
     """One subject's page, with the PNG of its `maps` and what `save_maps` gave."""
+    scan = fit._as_fitted(scan)
     assert scan.check and scan.noise
     check, bvals, mask = scan.check, scan.gtab.bvals, scan.mask
-    left_out, snr = fit._left_out_of(scan), scan.noise.snr
+    left_out, snr = scan.slices_left_out, scan.noise.snr
     lead = (
         f"{options['input_files']}: {counted(len(bvals), 'volume')} up to b = "
         f"{bvals.max():.0f} s/mm², and {counted(int(mask.sum()), 'voxel')} in the mask."

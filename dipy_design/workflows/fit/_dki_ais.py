@@ -150,7 +150,7 @@ def _in_our_terms(values: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"{name} is DIPY's fit, which has no --directional; use UAIS")
     if values.get("n_reweights") not in (None, ours["n_reweights"]):
         raise ValueError(
-            f"{name} is DIPY's fit, which has no --n_reweights but "
+            f"{name} is DIPY's fit, which has no --n_reweights other than "
             f"{ours['n_reweights']}; use UAIS"
         )
     if not values.get("outliers"):

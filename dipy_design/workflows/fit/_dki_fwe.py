@@ -12,7 +12,12 @@ from dipy_design.core._validation import choice, positive, whole
 from dipy_design.io._outputs import REPORT, read_report
 from dipy_design.io.images._scans import load_like
 from dipy_design.reconst.free_water._fit import free_water_maps
-from dipy_design.reconst.free_water._model import METHODS, SHRINKAGES, check_f_max
+from dipy_design.reconst.free_water._model import (
+    F_MAX,
+    METHODS,
+    SHRINKAGES,
+    check_f_max,
+)
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
@@ -50,7 +55,7 @@ class DkiFweOptions(FitOptions):
     ] = None
     n_burn: Annotated[int, "Sweeps of BSP that are discarded."] = 100
     n_samples: Annotated[int, "Sweeps of BSP that are kept."] = 400
-    f_max: Annotated[float, "Tissue maps are 0 where f is above this."] = 0.85
+    f_max: Annotated[float, "Tissue maps are 0 where f is above this."] = F_MAX
     te: Annotated[
         float | None, "Echo time in ms; with it, the volume fraction is written too."
     ] = None

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_design.io import load_scan, read_table, write_table
 from dipy_design.io.images._sidecars import read_eddy_outliers
 from dipy_design.io.tables._export import console_notes
-from dipy_design.preprocess import prepare, select_volumes
+from dipy_design.preprocess import prepare, run_checks, select_volumes
 from tests.io.common import (
     AFFINE,
     GRID,
@@ -200,7 +200,9 @@ def test_sidecar(tmp_path, dwi):
     assert set(scan.echo_times) == {89} and scan.slice_axis == 1
     each = json.dumps({"EchoTime": np.where(B > 2000, 0.11, 0.089).tolist()})
     assert set(load(each).echo_times) == {89, 110}
-    assert set(load('{"EchoTime": [0.089, 0.11]}').echo_times) == {89, 110}
+    listed = load('{"EchoTime": [0.089, 0.11]}')
+    assert np.isnan(listed.echo_times).all()
+    assert run_checks(listed).findings[0].figures == {"echo_times": [89, 110]}
     assert set(load(each, b_max=1200).echo_times) == {89}
     for content, cause in [("{", "no JSON"), ('{"EchoTime": "variable"}', "variable")]:
         with pytest.warns(UserWarning, match=cause):

@@ -173,7 +173,7 @@ def test_dipys_methods_are_named_or_refused(command, refused, scans):
         ("nearest is CAIS", "--fit_method", "CWLS"),
         ("--outliers voxels", "--fit_method", "RESTORE"),
         ("no --n_reweights", "--fit_method", "WLS", "--n_reweights", 3),
-        ("no --n_reweights but 1", "--fit_method", "WLS", "--n_reweights", 0),
+        ("no --n_reweights other than 1", "--fit_method", "WLS", "--n_reweights", 0),
         ("a file name like fa.nii.gz", "--out_fa", "fa.mif"),
         ("also the name of md.nii.gz", "--out_fa", "md.nii.gz"),
         ("also the name of an input", "--out_fa", scans["dki"][0], "--force"),
