@@ -9,7 +9,8 @@
 #     (y - A)^2 / 2 - log(exp(-z) I0(z))
 #
 # up to a constant, and its derivative in A is -(y - A) + y (1 - I1(z) / I0(z)).
-# Gaussian noise has the first term of each alone.
+# Gaussian noise has the first term of each alone. For the root sum of squares of n
+# coils, I(n-1)(z) / z^(n-1) takes the place of I0(z), and In(z) / z^(n-1) that of I1(z).
 
 from libc.float cimport DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY
@@ -30,6 +31,8 @@ cdef struct Likelihood:
     Py_ssize_t n_params  # N_TISSUE without water
     const double* water  # its attenuation in each volume
     const double* series  # core._rician.bessel_series, or NULL if Gaussian
+    double n_coils
+    double centre  # of the series
     bint weighted
 
 
@@ -46,7 +49,7 @@ cdef inline Likelihood as_likelihood(model, bint weighted) except *:
     ):
         raise ValueError("the likelihood's arrays do not agree in shape")
     out.n_params, out.water, out.series = model.n_params, &water[0], NULL
-    out.weighted = weighted
+    out.weighted, out.n_coils, out.centre = weighted, model.n_coils, 2 * model.n_coils + 2
     if series.shape[0]:
         out.series = &series[0, 0]
     return out
@@ -87,9 +90,9 @@ cdef inline vec polynomial(const double* c, vec t) noexcept nogil:
     )
 
 
-cdef inline vec squared_bessel(const double* series, vec inverse) noexcept nogil:
-    """(exp(-z) I0(z))^2, given 1 / (z + 4)."""
-    cdef vec scaled = polynomial(series, 1.0 - 8.0 * inverse)
+cdef inline vec squared_bessel(const Likelihood* model, vec inverse) noexcept nogil:
+    """(exp(-z) I0(z))^(2 / (2 n_coils - 1)), given 1 / (z + centre)."""
+    cdef vec scaled = polynomial(model.series, 1.0 - 2 * model.centre * inverse)
     return scaled * scaled * inverse
 
 
@@ -104,8 +107,9 @@ cdef inline vec weighted_misfit(
         value = where_less(y[i], splat(DBL_MAX), y[i], zero)
         term = (value - signal) * (value - signal)
         if model.series != NULL:
-            inverse = splat(1) / (value * signal + 4.0)
-            term -= vlog(vmax(squared_bessel(model.series, inverse), splat(DBL_MIN)))
+            inverse = splat(1) / (value * signal + model.centre)
+            value = vmax(squared_bessel(model, inverse), splat(DBL_MIN))
+            term -= (2 * model.n_coils - 1) * vlog(value)
         total += where_less(y[i], splat(DBL_MAX), y[n + i] * term, zero)
     return 0.5 * total
 
@@ -134,14 +138,15 @@ cdef inline vec misfit(
         signal = tissue[i] + amplitude * model.water[i]
         residual = where_less(y[i], limit, y[i] - signal, zero)
         total += residual * residual
-        inverses[i] = splat(1) / (where_less(y[i], limit, y[i], zero) * signal + 4.0)
+        product = where_less(y[i], limit, y[i], zero) * signal
+        inverses[i] = splat(1) / (product + model.centre)
     if model.series == NULL:
         return 0.5 * total
     for first in range(0, n, 16):  # one logarithm serves sixteen Bessel terms
         product = splat(1)
         for i in range(first, min(first + 16, n)):
-            product *= squared_bessel(model.series, inverses[i])
-        total -= vlog(vmax(product, splat(DBL_MIN)))
+            product *= squared_bessel(model, inverses[i])
+        total -= (2 * model.n_coils - 1) * vlog(vmax(product, splat(DBL_MIN)))
     return 0.5 * total
 
 
@@ -152,8 +157,8 @@ cdef inline void linearise(
 ) noexcept nogil:
     """The score and the packed information, just after a `misfit` into `work`.
 
-    The parameters are theta, then the water's amplitude. A Rician sample counts
-    as ``A^2 / (A^2 + 1)`` of a Gaussian one, which is within 7% of the truth; that
+    The parameters are theta, then the water's amplitude. A magnitude counts as
+    ``A^2 / (A^2 + n_coils)`` of a Gaussian sample, which is within 7% of the truth; that
     shapes steps and proposals, but moves no estimate.
     """
     cdef Py_ssize_t i, n = model.design.n_volumes
@@ -169,11 +174,11 @@ cdef inline void linearise(
         value = where_less(zero, weight, y[i], zero)
         pull = weight * (value - signal)
         if model.series != NULL:
-            inverse = splat(1) / (value * signal + 4.0)
+            inverse = splat(1) / (value * signal + model.centre)
             pull -= value * inverse * polynomial(
-                model.series + N_TERMS, 1.0 - 8.0 * inverse
+                model.series + N_TERMS, 1.0 - 2 * model.centre * inverse
             )
-            weight *= signal * signal / (signal * signal + 1.0)
+            weight *= signal * signal / (signal * signal + model.n_coils)
         if model.weighted:
             pull, weight = pull * y[n + i], weight * y[n + i]
         water_score += pull * model.water[i]

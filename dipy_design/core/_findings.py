@@ -25,7 +25,7 @@ class Finding(_FindingFields):
     ----------
     kind : str
         "echo_times", "not_magnitude", "clipped", "b_values", "directions", "decay",
-        "low_b", "level", "dropouts" or "noise".
+        "low_b", "level", "dropouts", "noise", "denoised" or "noise_map".
     fact : str
         What was found, and its size. Volumes and slices count from 0.
     cure : str

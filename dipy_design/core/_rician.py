@@ -38,17 +38,20 @@ def information_series(noise: str) -> np.ndarray:
 
 
 @cache
-def bessel_series(noise: str) -> np.ndarray:
-    """Two power series (2, 16), good to 1e-6, of the likelihood; empty if Gaussian.
+def bessel_series(n_coils: int) -> np.ndarray:
+    """Two power series (2, 16), good to 3e-6, of the likelihood; empty for 0 coils.
 
-    With ``t = (z - 4) / (z + 4)`` they give ``exp(-z) I0(z) sqrt(z + 4)`` and
-    ``(1 - I1(z) / I0(z)) (z + 4)``, both smooth for every z from 0 to infinity.
+    With c = 2 n_coils + 2 and ``t = (z - c) / (z + c)`` they give, for one coil,
+    ``exp(-z) I0(z) sqrt(z + c)`` and ``(1 - I1(z) / I0(z)) (z + c)``, both smooth for
+    every z from 0 to infinity. See likelihood.pxd for more coils.
     """
-    if noise == "gaussian":
+    if not n_coils:
         return np.empty((0, 16))
-    from scipy.special import i0e, i1e
+    from scipy.special import ive
 
-    t = chebyshev.chebpts1(16)
-    z = 4 * (1 + t) / (1 - t)
-    values = i0e(z) * np.sqrt(z + 4), (1 - i1e(z) / i0e(z)) * (z + 4)
+    t, centre = chebyshev.chebpts1(16), 2 * n_coils + 2
+    z = centre * (1 + t) / (1 - t)
+    low, high = ive(n_coils - 1, z), ive(n_coils, z)
+    root = np.exp((np.log(low) - (n_coils - 1) * np.log(z)) / (2 * n_coils - 1))
+    values = root * np.sqrt(z + centre), (1 - high / low) * (z + centre)
     return np.array([chebyshev.cheb2poly(chebyshev.chebfit(t, y, 15)) for y in values])

@@ -70,6 +70,9 @@ class Scan:
         Each voxel's b=0 samples have been multiplied by this, against ringing.
     grad_dev : ndarray (..., 9) or None
         The gradient nonlinearity that a fit allows for.
+    denoised, floor_removed : bool
+        Whether `data` have been denoised here, and freed of their noise floor. They
+        are then 0 outside the mask.
     """
 
     gtab: GradientTable
@@ -85,7 +88,14 @@ class Scan:
     drift: np.ndarray | None = None
     b0_factors: np.ndarray | None = None
     grad_dev: np.ndarray | None = None
+    denoised: bool = False
+    floor_removed: bool = False
     _image: np.ndarray | Masked
+    #: With either of those, the volumes in use, before `drift` and `b0_factors`.
+    _restored: Masked | None = None
+    #: What the user has said of the noise.
+    _noise_map: np.ndarray | None = None
+    _n_coils: int = 1
     _scheme: Scheme
     #: The volumes of the image that are in use, unless all are; and how many the
     #: scan had before any was left out.
@@ -157,8 +167,9 @@ class Scan:
     @property
     def data(self) -> np.ndarray:
         """The signal (..., N), corrected. That takes a copy each time it is read."""
-        image = self._image.whole() if isinstance(self._image, Masked) else self._image
-        image = of_volumes(image, self._selected)
+        stored, selected = self._stored
+        image = stored.whole() if isinstance(stored, Masked) else stored
+        image = of_volumes(image, selected)
         if self.drift is not None or self.b0_factors is not None:
             image = self._correct(image.astype(np.result_type(image, "f4")), ..., None)
         return _read_only(image)
@@ -187,6 +198,20 @@ class Scan:
             status = status | (self.b0_factors != 1) * STATUS(Status.REPAIRED)
         found = 0 if self.check is None else self.check.status
         return np.asarray((status | found) * self.mask)
+
+    @property
+    def _stored(self) -> tuple[np.ndarray | Masked, np.ndarray | None]:
+        """The image from which `data` are read, and which of its volumes."""
+        if self._restored is None:
+            return self._image, self._selected
+        return self._restored, None
+
+    @property
+    def _noisy(self) -> Scan:
+        """The scan with its noise and its floor."""
+        if self._restored is None:
+            return self
+        return self._with(_restored=None, denoised=False, floor_removed=False)
 
     @property
     def _used(self) -> np.ndarray:
@@ -247,13 +272,13 @@ class ScanVoxels(Voxels):
     """The voxels in a scan's mask, read chunk by chunk with its corrections."""
 
     def __init__(self, scan: Scan, *, c_order: bool = False) -> None:
-        super().__init__(scan._image, scan.mask, c_order=c_order)
+        super().__init__(scan._stored[0], scan.mask, c_order=c_order)
         self.scan = scan
 
     def values(
         self, chunk: slice | np.ndarray, volumes: np.ndarray | None = None
     ) -> np.ndarray:
-        selected = self.scan._selected
+        selected = self.scan._stored[1]
         stored = volumes if selected is None else of_volumes(selected, volumes)
         where = None if self.scan.b0_factors is None else self.where(chunk)
         return self.scan._correct(super().values(chunk, stored), where, volumes)

@@ -42,6 +42,9 @@ class Status(enum.IntFlag):
         Tissue whose MK is under 0.3, and far below that of its neighbours.
     REPAIRED : 2048
         With `repair_dark`: the voxel's b=0 samples were scaled.
+    HIGH_KURTOSIS : 4096
+        MK is above 3. In living tissue that is noise: a diffusivity has come out
+        near 0, and K is divided by its square.
     """
 
     FAILED = 1
@@ -56,6 +59,7 @@ class Status(enum.IntFlag):
     AGAINST_PRIOR = 512
     DARK = 1024
     REPAIRED = 2048
+    HIGH_KURTOSIS = 4096
 
 
 #: The flags of a voxel whose maps say nothing of tissue.

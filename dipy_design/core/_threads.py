@@ -66,20 +66,31 @@ def map_chunks(
     num_threads: int | None = None,
     label: str | None = None,
 ) -> list[T]:
-    """Call `work` on each chunk of `count` items; return the results in order.
+    """Call `work` on each chunk of `count` items; return the results in order."""
+    return list(each_chunk(work, count, size, num_threads, label))
+
+
+def each_chunk(
+    work: Callable[[slice], T],
+    count: int,
+    size: int,
+    num_threads: int | None = None,
+    label: str | None = None,
+) -> Iterator[T]:
+    """`map_chunks`, for results that are too large to hold all at once.
 
     BLAS has one thread meanwhile. Pools do not nest: a chunk that has chunks of its
     own works through them itself.
     """
-    parts, results = chunks(count, size), []
+    parts = chunks(count, size)
     with serial_blas():
         if len(parts) <= 1 or threading.current_thread().name.startswith(_WORKER):
-            return [work(part) for part in parts]
+            yield from map(work, parts)
+            return
         with thread_pool(num_threads) as pool, progress_bar(count, label) as bar:
             for part, result in zip(parts, pool.map(work, parts), strict=True):
-                results.append(result)
+                yield result
                 bar.update(part.stop - part.start)
-    return results
 
 
 class _SerialBlas:

@@ -125,7 +125,7 @@ def _mean_b0(scan: Scan) -> np.ndarray:
         )
     check_repairable(scan._scheme[scan._used])
     b0 = np.flatnonzero(~scan._scheme.weighted)
-    voxels = ScanVoxels(scan._with(mask=np.ones_like(scan.mask)))
+    voxels = ScanVoxels(scan._noisy._with(mask=np.ones_like(scan.mask)))
     mean = voxels.zeros()
     for part in chunks(len(voxels), 16 * CHUNK):
         values = voxels.samples(part, b0).values

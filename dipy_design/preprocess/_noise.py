@@ -6,9 +6,10 @@ make them scatter up to twice as much as noise does.
 
 import numpy as np
 
+from dipy_design.core import _floor as floor
 from dipy_design.core._threads import chunks
 
-#: Magnitudes scatter less than sigma unless they are this many sigmas above 0.
+#: Below this many sigmas, a fit of the logarithm is too poor to judge residuals by.
 _CLEAR = 2.5
 #: A residual beyond this many sigmas is an outlier, and counts as if it were there.
 _WILD = 3.5
@@ -24,7 +25,11 @@ _BAND = 128
 
 
 def voxel_variances(
-    values: np.ndarray, fitted: np.ndarray, free: np.ndarray, weighted: np.ndarray
+    values: np.ndarray,
+    fitted: np.ndarray,
+    free: np.ndarray,
+    weighted: np.ndarray,
+    n_coils: int,
 ) -> np.ndarray:
     """The noise variance, and its degrees of freedom (2, n), of voxels (n, N).
 
@@ -40,12 +45,16 @@ def voxel_variances(
     finite = np.isfinite(squares)
     squares[~finite] = 0
     used = finite.astype(np.float32)  # as numbers, which NumPy multiplies faster
+    shares: np.ndarray | float = 1.0  # of the noise's variance, in a magnitude
     for last in (False, False, True):
         freedom = used @ free
-        variance = np.einsum("ij,ij->i", squares, used) / np.maximum(freedom, 1e-9)
+        expected = np.maximum((used * shares) @ free, 1e-9)
+        variance = np.einsum("ij,ij->i", squares, used) / expected
         if not last:
             np.minimum(squares, _WILD**2 * variance[:, None], out=squares)
-            clear = used * (fitted > _CLEAR * np.sqrt(variance)[:, None])
+            snr = fitted / np.sqrt(variance)[:, None]
+            shares = floor.variance(snr, n_coils) if n_coils else 1.0
+            clear = used * (snr > _CLEAR)
             enough = clear @ free >= 2 * _LEAST_FREEDOM
             used = np.where(enough[:, None], clear, used)
     return np.array([variance, freedom])
@@ -76,6 +85,14 @@ def smooth_sigma(
         sums = np.moveaxis(sums, -1, 0)
     local = sums[0] / (sums[1] + 1e-3 * sums[1].max() + 1e-30)
     return (mask * np.exp((mean + local) / 2)).astype(np.float32)
+
+
+def smoothed(sigma: np.ndarray, known: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`smooth_sigma`, from a map that is exact where it is `known`."""
+    variance = sigma[known].astype(float) ** 2
+    return smooth_sigma(
+        mask, np.flatnonzero(known), variance, np.full(len(variance), 1e6)
+    )
 
 
 def b0_scatter(b0: np.ndarray, sigma: np.ndarray) -> float:

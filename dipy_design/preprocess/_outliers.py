@@ -21,6 +21,7 @@ from dipy_design.core._threads import map_chunks, serial_blas
 from dipy_design.preprocess._noise import smooth_sigma
 from dipy_design.preprocess._reference import Reference, independent_columns
 from dipy_design.preprocess._robust import scatter, spread
+from dipy_design.preprocess._steps import require_noisy
 from dipy_design.preprocess.checks._check import estimate_noise
 from dipy_design.solvers._least_squares import LeastSquares
 
@@ -116,6 +117,7 @@ def leave_out_outliers(scan: Scan, *, num_threads: int | None = None) -> Scan:
     scan, num_threads
         As in :func:`prepare`. Leave out the dropouts first.
     """
+    require_noisy(scan, "leave out outliers")
     return without_outliers(scan, None, num_threads)
 
 
@@ -164,7 +166,7 @@ def _learn(
     """Start from the scan's noise; None if the residuals tell no noise level."""
     assert voxels.scan.noise
     chosen = spread(np.argsort(voxels.index), max(_SURVEYED, len(voxels) // 10))
-    sigma = voxels.get(voxels.scan.noise.sigma, slice(None)).astype(float)
+    sigma = voxels.get(voxels.scan.noise.residual, slice(None)).astype(float)
     prior = OutlierPrior(sigma, _FIRST_TRUST, _SHARES[-1])
 
     def work(part: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ import warnings
 
 from dipy_design.core._scan import ArrayOrFile, Scan
 from dipy_design.core._validation import choice
+from dipy_design.preprocess import _restore as restore
 from dipy_design.preprocess import _steps as steps
 from dipy_design.preprocess._dark_repair import repair_dark_voxels
 from dipy_design.preprocess._outliers import leave_out_outliers
@@ -20,9 +21,13 @@ def prepare(
     exclude: steps.VolumeList | None = None,
     grad_dev: ArrayOrFile | None = None,
     eddy_outliers: ArrayOrFile | None = None,
+    noise_map: float | ArrayOrFile | None = None,
+    n_coils: int | None = None,
     no_checks: bool = False,
     level: bool = False,
     outliers: str | None = "slices",
+    denoise: bool = False,
+    rician: bool = False,
     repair_dark: bool = False,
     kurtosis: bool = True,
     num_threads: int | None = None,
@@ -44,6 +49,12 @@ def prepare(
         file. There the table's vector g acts as ``(I + L) g``.
     eddy_outliers : path or array_like (n_volumes, n_slices), optional
         FSL eddy's ``.eddy_outlier_map``, whose slices are left out.
+    noise_map : float, path or array_like (...), optional
+        The noise level of the raw scan, in the data's unit. A scan that has been
+        denoised needs it; of any other, the residuals tell it.
+    n_coils : int, optional
+        The image is the root sum of squares of this many channels. More than one
+        implies `rician`.
     no_checks : bool, optional
         Only warn of a finding that would refuse the scan.
     level : bool, optional
@@ -51,6 +62,10 @@ def prepare(
     outliers : {"slices", "voxels", "none"}, optional
         "slices" leaves out each slice of a volume that has dropped out. "voxels" also
         leaves out each sample that the rest of its voxel contradicts.
+    denoise : bool, optional
+        Denoise the voxels in the mask, and remove their noise floor.
+    rician : bool, optional
+        Remove the noise floor alone. Real-valued data have none, and are left alone.
     repair_dark : bool, optional
         Scale the b=0 samples where ringing makes MK far too low.
     kurtosis : bool, optional
@@ -72,11 +87,15 @@ def prepare(
     if not isinstance(scan, Scan):
         raise TypeError(f"expected a Scan, not {type(scan).__name__}")
     outliers = choice("outliers", outliers or "none", OUTLIERS)
-    scan = steps.select_volumes(scan, b_max=b_max, exclude=exclude)
+    denoise, rician = denoise or scan.denoised, rician or scan.floor_removed
+    scan = steps.select_volumes(scan._noisy, b_max=b_max, exclude=exclude)
     if grad_dev is not None:
         scan = steps.add_grad_dev(scan, grad_dev)
     if eddy_outliers is not None:
         scan = steps.leave_out_eddy_outliers(scan, eddy_outliers)
+    scan = restore.describe_noise(
+        scan, noise_map=noise_map, n_coils=n_coils, num_threads=num_threads
+    )
     scan = run_checks(scan, kurtosis=kurtosis, num_threads=num_threads)
     for finding in scan.findings:
         if finding.fatal and not no_checks:
@@ -90,6 +109,10 @@ def prepare(
         scan = steps.leave_out_dropouts(scan)
     if outliers == "voxels":
         scan = leave_out_outliers(scan, num_threads=num_threads)
+    if denoise:
+        scan = restore.denoise(scan, num_threads=num_threads)
+    if rician or scan._n_coils > 1:
+        scan = restore.remove_floor(scan, num_threads=num_threads)
     if repair_dark:
         scan = repair_dark_voxels(scan, num_threads=num_threads)
     return scan

@@ -40,9 +40,12 @@ class Reference:
         self.shells = [own for own in shells if len(own) >= _LARGE_SHELL]
         self._solver = LeastSquares(self.rows)
 
-    def predict(self, values: np.ndarray) -> np.ndarray:
-        """The fit (n, N) of `values`, without their NaN; NaN where it fails."""
-        theta, status = self._solver.fit(Samples(values), 1)
+    def predict(
+        self, values: np.ndarray, weights: np.ndarray | None = None, logs: bool = True
+    ) -> np.ndarray:
+        """The fit (n, N) of `values`, or their `logs`, without NaN; NaN if it fails."""
+        fit = self._solver.fit if logs else self._solver.fit_nonlinear
+        theta, status = fit(Samples(values, weights), 1)
         theta[status & Status.FAILED.value > 0] = np.nan
         return np.exp(np.clip(theta @ self.rows.T, -80, 80), dtype=np.float32)
 

@@ -107,9 +107,9 @@ def add_grad_dev(scan: Scan, grad_dev: ArrayOrFile) -> Scan:
     size = np.linalg.norm(values[mask].astype(float), axis=-1)
     if count := np.count_nonzero(~(size < _LARGEST_GRAD_DEV)):
         raise ValueError(
-            f"{_file(grad_dev)}grad_dev is too large, or not finite, in {count} voxels "
-            "of the mask; give the deviation L as a fraction, and not I + L or a "
-            "percentage"
+            f"{of_file(grad_dev)}grad_dev is too large, or not finite, in {count} "
+            "voxels of the mask; give the deviation L as a fraction, and not I + L "
+            "or a percentage"
         )
     return scan._with(grad_dev=np.require(values, requirements="C"))
 
@@ -122,12 +122,13 @@ def leave_out_eddy_outliers(scan: Scan, eddy_outliers: ArrayOrFile) -> Scan:
     scan, eddy_outliers
         As in :func:`prepare`.
     """
+    require_noisy(scan, "leave out outliers")
     marks, shape = scan._read("eddy_outliers", eddy_outliers), scan.mask.shape
     if len(shape) != 3 or marks.shape != (scan._n_acquired, shape[2]):
         raise ValueError(
-            f"{_file(eddy_outliers)}eddy's outliers have shape {marks.shape}, but the "
-            f"image has {scan._n_acquired} volumes of shape {shape}; give those of "
-            "this scan, with a row for each volume, before any resampling"
+            f"{of_file(eddy_outliers)}eddy's outliers have shape {marks.shape}, but "
+            f"the image has {scan._n_acquired} volumes of shape {shape}; give those "
+            "of this scan, with a row for each volume, before any resampling"
         )
     marks = marks.T[:, scan.volumes] != 0
     logger.info("Left out %s that eddy marked", counted(int(marks.sum()), "slice"))
@@ -139,7 +140,14 @@ def leave_out_eddy_outliers(scan: Scan, eddy_outliers: ArrayOrFile) -> Scan:
     return scan._with(dropouts=scan.dropouts | marks, slices_left_out=left_out)
 
 
-def _file(value: ArrayOrFile) -> str:
+def require_noisy(scan: Scan, step: str) -> None:
+    """Refuse a `step` that comes too late for the denoiser or the floor to follow."""
+    if scan._restored is not None:
+        raise ValueError(f"{step} before the noise or its floor is removed")
+
+
+def of_file(value: object) -> str:
+    """The start of a message about an argument, if that is a file."""
     return f"{value}: " if isinstance(value, str | os.PathLike) else ""
 
 
@@ -177,6 +185,9 @@ def leave_out_dropouts(scan: Scan, *, num_threads: int | None = None) -> Scan:
         As in :func:`prepare`. The scan is checked first, unless it has been.
     """
     scan = scan if scan.check else run_checks(scan, num_threads=num_threads)
+    if np.array_equal(scan.dropouts, scan.slices_left_out):
+        return scan
+    require_noisy(scan, "leave out dropouts")
     return scan._with(slices_left_out=scan.dropouts)
 
 

@@ -23,6 +23,7 @@ from dipy_design.preprocess import add_grad_dev, leave_out_dropouts
 from dipy_design.preprocess._dark_repair import with_b0_repaired
 from dipy_design.preprocess._outliers import wider_rows, without_outliers
 from dipy_design.preprocess._prepare import OUTLIERS
+from dipy_design.preprocess._restore import restored_like
 from dipy_design.preprocess._steps import with_needed_slices
 from dipy_design.reconst._error_bars import ErrorBars
 from dipy_design.reconst._maps import Map
@@ -33,6 +34,8 @@ _Fit = TypeVar("_Fit", bound="Fit")
 #: What a fit remembers of its scan, and of the arguments that come with plain arrays.
 _OF_SCANS = Scan.__annotations__.keys() - {"_image", "_selected", "_source", "affine"}
 _OF_ARRAYS = {"mask", "_weights", "grad_dev"}
+#: With more than this, the floor adds about 0.03 to the mean MK of white matter.
+_FLOOR_BIAS = 0.06
 
 
 class Model(ReconstModel, Generic[_Fit]):
@@ -44,6 +47,9 @@ class Model(ReconstModel, Generic[_Fit]):
     _signal: SignalModel
     #: Whether its MK can go dark where that of CAIS, which `prepare` goes by, does not.
     _goes_darker = False
+    #: What its cost compares: the "logs" of the signal, the "signal" itself, or, by a
+    #: likelihood that has the noise floor in it, the "magnitudes".
+    _compares = "logs"
     #: The keys of a least-squares fit's `std`, and whether that fit weighs the log
     #: signal by the signal's square.
     _std_metrics: Sequence[str]
@@ -144,7 +150,9 @@ class Model(ReconstModel, Generic[_Fit]):
 
         `prepare` knows no model. So the slices that this one needs come back here, and
         a step is repeated if it has more terms or darker voxels than the step assumed.
+        The noise floor is corrected as suits what the model `_compares`.
         """
+        prepared, scan = scan, (noisy := scan._noisy)
         if self.outliers != "none":
             scan = leave_out_dropouts(scan, num_threads=threads)
         given, scan = scan, with_needed_slices(scan, self._check)
@@ -152,8 +160,14 @@ class Model(ReconstModel, Generic[_Fit]):
             rows = wider_rows(self._scheme, self._signal.rows(self._scheme))
             if scan._outliers is None or rows is not None or scan is not given:
                 scan = without_outliers(scan, rows, threads)
+        changed = scan is not given
+        by_fit = not (prepared.denoised or (scan.noise and scan.noise.already_denoised))
+        if scan is noisy and (self._compares == "logs" or not by_fit):
+            scan = prepared
+        elif self._compares != "magnitudes" or not by_fit:
+            scan = restored_like(scan, prepared, self._compares == "logs", threads)
         repaired = scan.b0_factors is not None
-        if (self._goes_darker or scan is not given) if repaired else self.repair_dark:
+        if (self._goes_darker or changed) if repaired else self.repair_dark:
             scan = with_b0_repaired(scan, not self._goes_darker, threads)
         return scan
 
@@ -224,7 +238,7 @@ class Fit(ReconstFit):
         return vars(self)[self._voxelwise[0]]
 
     def _finish(self, voxels: ScanVoxels, given: object, threads: int) -> None:
-        """Record what was made of the data as `given`, and give a fit's one warning."""
+        """Record what was made of the data as `given`, and give a fit's warnings."""
         scan = voxels.scan
         self.b0_factors, self.grad_dev = scan.b0_factors, scan.grad_dev
         names = _OF_SCANS if isinstance(given, Scan) else _OF_ARRAYS
@@ -237,6 +251,14 @@ class Fit(ReconstFit):
                 f"{failed} of {scan.mask.sum()} voxels could not be fitted (too few "
                 "usable samples, or constraints that cannot be met); their maps are 0 "
                 "and the status marks them",
+                stacklevel=3,
+            )
+        uncorrected = not scan.floor_removed and self.model._compares != "magnitudes"
+        if uncorrected and scan.noise and scan.noise.floor_bias > _FLOOR_BIAS:
+            warnings.warn(
+                "the signal at high b is near the noise floor, which raises kurtosis "
+                "and lowers diffusivity; `rician=True` corrects that, and so does "
+                "`denoise=True`",
                 stacklevel=3,
             )
 

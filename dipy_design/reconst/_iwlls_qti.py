@@ -123,6 +123,7 @@ class IwllsQtiModel(Model[IwllsQtiFit]):
             ["md", *(["ufa"] if limit_ufa else []), *(["mk_i"] if min_mk_i else [])],
         )
         self._weighs_by_signal = self.fit_method != "LLS"
+        self._compares = "signal" if self.fit_method == "NLS" else "logs"
         self.determined = self._std_metrics = signal.determined_metrics(scheme)
         self.rank = signal.n_params - signal.null_space(scheme).shape[1]
         self._solver = LeastSquares.of(signal, scheme)

@@ -16,6 +16,7 @@ from dipy_design.preprocess.checks._brightness import take_apart
 from dipy_design.preprocess.checks._decay import check_decay
 from dipy_design.preprocess.checks._directions import check_directions
 from dipy_design.preprocess.checks._drift import check_drift, drift_from_b0
+from dipy_design.preprocess.checks._noise_kind import noise_findings
 from dipy_design.preprocess.checks._slices import dropout_finding, dropouts_of
 from dipy_design.preprocess.checks._survey import Survey
 
@@ -37,7 +38,7 @@ def run_checks(
     scan, kurtosis, num_threads
         As in :func:`prepare`.
     """
-    acquired = scan._with(
+    acquired = scan._noisy._with(
         drift=None,
         slices_left_out=np.zeros_like(scan.dropouts),
         b0_factors=None,
@@ -59,7 +60,7 @@ def estimate_noise(scan: Scan, *, num_threads: int | None = None) -> Scan:
     scan, num_threads
         As in :func:`prepare`.
     """
-    return scan._with(noise=_examine(scan, False, None, num_threads)[1])
+    return scan._with(noise=_examine(scan._noisy, False, None, num_threads)[1])
 
 
 def check_scan(
@@ -115,16 +116,10 @@ def _examine(
     drift = drift_from_b0(logs, brightness, scheme, numbers)
     gains = np.exp(brightness.drift - brightness.drift[0])
     slices = survey.slices(gains, threads)
-    dropouts, sigma = dropouts_of(slices), survey.sigma(slices)
-    own_sigma = voxels.get(sigma, slice(None))
-    snr = float(np.median((summary.low / own_sigma)[summary.typical]))
-    noise = NoiseModel(
-        sigma,
-        snr if np.isfinite(snr) and not scheme.weighted.all() else np.nan,
-        survey.b0_scatter(gains, dropouts, sigma),
-    )
+    dropouts = dropouts_of(slices)
+    noise = survey.noise(slices, summary, gains, dropouts)
 
-    negative = voxel_checks.negative(summary, own_sigma)
+    negative = voxel_checks.negative(summary, voxels.get(noise.sigma, slice(None)))
     clipped, air = voxel_checks.clipped(summary), air & ~negative
     of_voxels = voxel_checks.findings(summary, air, negative, clipped)
     own = brightness.drift + brightness.odd
@@ -140,7 +135,7 @@ def _examine(
     else:
         findings += check_drift(brightness, drift, scheme, numbers)
         findings += [dropout_finding(dropouts, numbers)] if dropouts.any() else []
-        findings += of_voxels
+        findings += of_voxels + noise_findings(noise, scan.mask)
     findings = _check_echo_times(echo_times) + findings
 
     status = voxels.zeros(dtype=STATUS)
@@ -150,7 +145,7 @@ def _examine(
     check = ScanCheck(
         sorted(findings, key=lambda finding: not finding.fatal),
         status,
-        sigma,
+        noise.sigma,
         noise.snr,
         signal=signal / np.median(signal[scheme.nominal.b == scheme.nominal.b.min()]),
         level=drift,

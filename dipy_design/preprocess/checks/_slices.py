@@ -40,7 +40,7 @@ class Slice(NamedTuple):
     variances: np.ndarray
 
 
-def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
+def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Slice:
     """Leave out the darkest volume of `values` (n, N) until none is dark.
 
     One dropout bends the fit, and makes sound volumes seem dark or bright. So the
@@ -81,7 +81,9 @@ def examine_slice(values: np.ndarray, reference: Reference) -> Slice:
         if not sound.any():
             break
         dropped, taken_back = dropped & dark, taken_back | sound
-    variances = voxel_variances(values, fitted, free * ~dropped, reference.weighted)
+    variances = voxel_variances(
+        values, fitted, free * ~dropped, reference.weighted, n_coils
+    )
     return Slice(ratios, dropped, variances)
 
 

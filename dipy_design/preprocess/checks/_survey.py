@@ -6,15 +6,20 @@ about a tenth of a brain.
 
 import numpy as np
 
+from dipy_design.core._noise import NoiseModel
 from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._threads import map_chunks
 from dipy_design.preprocess._noise import b0_scatter, smooth_sigma
 from dipy_design.preprocess._reference import Reference
+from dipy_design.preprocess._residual_patches import residual_patches
 from dipy_design.preprocess._robust import spread
+from dipy_design.preprocess.checks import _noise_kind as kind
 from dipy_design.preprocess.checks._slices import Slice, examine_slice
+from dipy_design.preprocess.checks._voxels import VoxelSummary
 
 #: Voxels that stand for the whole scan, and at least for each slice.
 _SCAN_VOXELS, _SLICE_VOXELS = 3000, 250
+_FLOOR_VOXELS = 300
 
 
 class Survey:
@@ -34,6 +39,9 @@ class Survey:
         filled = sum(len(own) > 0 for own in members)
         size = max(_SLICE_VOXELS, _SCAN_VOXELS // filled)
         self._slices = [spread(own, size) for own in members]
+        self._tissue = tissue
+        real = kind.is_real_valued(self._read(self._chosen), self.reference)
+        self._n_coils = 0 if real else voxels.scan._n_coils
 
     def values(
         self, gains: np.ndarray | float = 1.0, outliers: np.ndarray | None = None
@@ -57,23 +65,53 @@ class Survey:
         def work(part: slice) -> Slice:
             values = self._read(self._slices[part.start]) / gains.astype(np.float32)
             with np.errstate(all="ignore"):
-                return examine_slice(values, self.reference)
+                return examine_slice(values, self.reference, self._n_coils)
 
         return map_chunks(work, len(self._slices), 1, threads)
 
-    def sigma(self, slices: list[Slice]) -> np.ndarray:
-        """The map of the noise level."""
-        index = self._voxels.index[np.concatenate(self._slices)]
+    def noise(
+        self,
+        slices: list[Slice],
+        summary: VoxelSummary,
+        gains: np.ndarray,
+        dropouts: np.ndarray,
+    ) -> NoiseModel:
+        """The scan's noise, from its `slices` and from any map that it has."""
+        voxels, scan, given = (
+            self._voxels,
+            self._voxels.scan,
+            self._voxels.scan._noise_map,
+        )
+        index = voxels.index[np.concatenate(self._slices)]
         variance, freedom = np.hstack([one.variances for one in slices])
-        return smooth_sigma(self._voxels.mask, index, variance, freedom)
+        residual = smooth_sigma(voxels.mask, index, variance, freedom)
+        sigma = residual if given is None else given
 
-    def b0_scatter(
-        self, gains: np.ndarray, dropouts: np.ndarray, sigma: np.ndarray
-    ) -> float:
-        """That of the noise model, from the b=0 volumes that have no `dropouts`."""
+        def snr(image: np.ndarray) -> float:
+            ratios = summary.low / voxels.get(image, slice(None))
+            found = float(np.median(ratios[summary.typical]))
+            return found if np.isfinite(found) else np.nan
+
+        own, left = (voxels.get(image, self._chosen) for image in (sigma, residual))
+        denoised = kind.is_denoised(
+            residual_patches(voxels, self._tissue, self.reference).unevenness,
+            snr(residual),
+            np.nan if given is None else float(np.median(left / own)),
+        )
+        known = given is not None or not denoised
         b0 = ~self.reference.weighted & ~dropouts.any(axis=0)
-        values = self._read(self._chosen)[:, b0] / gains[b0]
-        return b0_scatter(values, self._voxels.get(sigma, self._chosen))
+        snrs = spread(self._read(self._chosen) / own[:, None], _FLOOR_VOXELS)
+        bias = kind.floor_bias(snrs, self._n_coils, scan._scheme, self.reference)
+        return NoiseModel(
+            sigma,
+            snr(sigma) if known and not self.reference.weighted.all() else np.nan,
+            b0_scatter(self._read(self._chosen)[:, b0] / gains[b0], left),
+            residual,
+            self._n_coils,
+            already_denoised=denoised,
+            from_map=given is not None,
+            floor_bias=bias * known,
+        )
 
     def _read(self, members: np.ndarray) -> np.ndarray:
         values = self._voxels.samples(members).values

@@ -1,11 +1,14 @@
 """The likelihood of DKI with free water, and its voxelwise maximum."""
 
+import copy
+
 import numpy as np
 
 from dipy_design._ext import free_water
 from dipy_design.core._panels import DesignMatrix
 from dipy_design.core._rician import bessel_series
 from dipy_design.core._samples import Samples
+from dipy_design.core._scan import Scan
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions
 from dipy_design.core._status import STATUS, Status
@@ -49,8 +52,21 @@ class Likelihood:
         self.water = np.zeros(len(scheme))
         if isinstance(self.model, DkiFwe):
             self.water = self.model.water_signal(scheme)
-        self.series = bessel_series(noise)
+        #: Of a root sum of squares; 1 for Rician noise, and 0 for Gaussian.
+        self.n_coils = int(noise == "rician")
         self._linear = LeastSquares.of(Dki(), scheme)
+
+    def of(self, scan: Scan) -> "Likelihood":
+        """With the noise floor that `scan` still has, unless this one ignores it."""
+        own = copy.copy(self)
+        own.n_coils *= (
+            0 if scan.floor_removed else scan.noise.n_coils if scan.noise else 1
+        )
+        return own
+
+    @property
+    def series(self) -> np.ndarray:
+        return bessel_series(self.n_coils)
 
     @property
     def model(self) -> Dki:
@@ -178,9 +194,9 @@ class ConstrainedFit:
 class WaterTest:
     """The likelihood-ratio test of f = 0 against f > 0, with the tensors free."""
 
-    def __init__(self, scheme: Scheme, diso: float, noise: str) -> None:
-        self._plain = Likelihood(scheme, None, noise)
-        self._full = Likelihood(scheme, diso, noise)
+    def __init__(self, scan: Scan, diso: float, noise: str) -> None:
+        self._plain = Likelihood(scan._scheme, None, noise).of(scan)
+        self._full = Likelihood(scan._scheme, diso, noise).of(scan)
         self._projection = Projection(Constraints(np.eye(23)[WATER:], np.zeros(1)))
 
     def __call__(

@@ -17,6 +17,7 @@ from dipy_design.core._validation import Seed, choice, generator, positive, whol
 from dipy_design.core._voxels import Listed
 from dipy_design.preprocess import estimate_noise
 from dipy_design.preprocess._dark_repair import check_repairable
+from dipy_design.preprocess.checks._noise_kind import contradiction
 from dipy_design.reconst._base import Model
 from dipy_design.reconst._maps import Map
 from dipy_design.reconst._nonlinearity import NominalWater
@@ -64,10 +65,11 @@ class DkiFweModel(Model[DkiFweFit]):
         mode, and BSP the posterior mean and its uncertainty, by MCMC.
     sigma : float or array_like (...), optional
         The noise level, in the data's unit. By default it is the map of the scan's
-        noise model; without one, the median of that map. In denoised data that is what
-        noise is left, and the Rician floor is higher than it implies.
+        noise model; without one, the median of that map.
     noise : {"rician", "gaussian"}, optional
-        Use Gaussian for real-valued or bias-corrected data. NLS always does.
+        Use Gaussian for bias-corrected data. NLS always does, and so does any fit of a
+        Scan that is real-valued or has been denoised here. A Scan's `n_coils` makes
+        the Rician likelihood that of a root sum of squares.
     diso : float, optional
         The diffusivity of free water in mm²/s, whatever the table's unit.
     free_water : bool, optional
@@ -141,6 +143,7 @@ class DkiFweModel(Model[DkiFweFit]):
             )
         own_noise = "gaussian" if self.fit_method == "NLS" else self.noise
         self._likelihood = Likelihood(scheme, self._diso, own_noise)
+        self._compares = "signal" if own_noise == "gaussian" else "magnitudes"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A model that was stored without the option had the single Gaussian.
@@ -195,9 +198,14 @@ class DkiFweModel(Model[DkiFweFit]):
         voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
         fit, sigma = DkiFweFit(self, voxels.shape), self._sigma(voxels, threads)
         fit.model_params = Listed(voxels, 27)
+        if self.sigma is not None and scan.noise:
+            for finding in contradiction(sigma[sigma > 0], scan.noise, scan.mask):
+                warnings.warn(str(finding), stacklevel=2)
         if scan.grad_dev is not None and self._diso is not None:
             voxels = NominalWater(voxels, scan.grad_dev, self._diso)
-            voxels.find(ConstrainedFit(self._likelihood), sigma, threads)
+            voxels.find(
+                ConstrainedFit(self._likelihood.of(voxels.scan)), sigma, threads
+            )
         voxels.put(fit.sigma, slice(None), sigma)
         if not bayesian:
             self._fit_voxelwise(fit, voxels, sigma, threads)
@@ -209,6 +217,8 @@ class DkiFweModel(Model[DkiFweFit]):
             for label, (members, given) in regions.items():
                 fit_region(fit, voxels, members, label, given, seed, pool)
         fit._remove_nonlinearity(voxels, threads)
+        if fit.std and self.sigma is None and scan.noise and not scan.noise.known:
+            fit.std = {name: voxels.zeros() for name in METRICS}
         f_max = self.f_max or (F_MAX if isinstance(data, Scan) else 1)
         fit.status[fit.f > f_max] |= Status.MOSTLY_WATER.value
         fit._finish(voxels, data, threads)
@@ -244,7 +254,7 @@ class DkiFweModel(Model[DkiFweFit]):
         DkiFwe().check(self._scheme)
         voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
         sigma, values = self._sigma(voxels, threads), voxels.zeros()
-        test, nominal = WaterTest(self._scheme, diso, self.noise), None
+        test, nominal = WaterTest(voxels.scan, diso, self.noise), None
         if scan.grad_dev is not None:
             nominal = NominalWater(voxels, scan.grad_dev, diso)
             nominal.find(test.fit, sigma, threads)
@@ -308,7 +318,7 @@ class DkiFweModel(Model[DkiFweFit]):
     def _fit_voxelwise(
         self, fit: DkiFweFit, voxels: ScanVoxels, sigma: np.ndarray, threads: int
     ) -> None:
-        solver = ConstrainedFit(self._likelihood)
+        solver = ConstrainedFit(self._likelihood.of(voxels.scan))
 
         def work(part: slice) -> None:
             theta, status = solver(voxels.samples(part), sigma[part])

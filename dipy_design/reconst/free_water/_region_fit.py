@@ -107,7 +107,7 @@ class _Group:
     ) -> None:
         self._fit, self._voxels, self._members = fit, voxels, members
         self._phi, self._clear, self._pool = phi, clear, pool
-        likelihood = fit.model._likelihood
+        likelihood = fit.model._likelihood.of(voxels.scan)
         limits = SoftLimits.of(likelihood)
         # A small region still gives the threads about eight patches, of whole blocks.
         size = min(max(len(members) // 64 * 8 + 8, 128), _CHUNK)

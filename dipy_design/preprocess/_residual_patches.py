@@ -1,0 +1,86 @@
+"""What the residuals of neighbouring voxels have in common.
+
+In a raw scan they are correlated alike everywhere, by the scanner's reconstruction. A
+denoiser leaves in each patch only the few patterns that it took for signal, and those
+differ from place to place.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dipy_design.core._scan import ScanVoxels
+from dipy_design.preprocess._neighbours import Neighbours
+from dipy_design.preprocess._reference import Reference
+from dipy_design.preprocess._robust import scatter, spread
+
+_PATCHES, _LEAST_PATCHES = 500, 40
+#: With more dimensions than the first, the least unevenness of raw noise would show.
+_MOST_DIMENSIONS, _LEAST_DIMENSIONS = 48, 4
+#: The neighbours that share a side in a patch of 3 x 3.
+_PAIRS = np.array(
+    [[k, k + 1] for k in range(9) if k % 3 < 2] + [[k, k + 3] for k in range(6)]
+).T
+_MOST_VOLUMES = 128
+
+
+class ResidualPatches(NamedTuple):
+    #: The noise's correlation (9, 9) in a patch.
+    correlation: np.ndarray = np.eye(9)
+    #: How much the patches differ in their correlations, where white noise has 1.
+    unevenness: float = 1.0
+
+
+def residual_patches(
+    voxels: ScanVoxels, tissue: np.ndarray, reference: Reference
+) -> ResidualPatches:
+    """From some patches of the `voxels` that are `tissue` (n,), if there are enough."""
+    if len(voxels.shape) not in (2, 3):
+        return ResidualPatches()
+    neighbours = Neighbours(voxels, tissue)
+    patches = neighbours.patches(spread(np.arange(tissue.sum()), 4 * _PATCHES))
+    patches = spread(patches[(patches >= 0).all(axis=1)], _PATCHES)
+    if len(patches) < _LEAST_PATCHES:
+        return ResidualPatches()
+    values = voxels.samples(neighbours.voxels[patches.ravel()]).values
+    fitted = reference.predict(values)
+    free = 1 - reference.leverage(np.nan_to_num(np.nanmedian(fitted[::45], axis=0)))
+    volumes = spread(np.flatnonzero(reference.weighted), _MOST_VOLUMES)
+    residuals = np.nan_to_num((values - fitted)[:, volumes], posinf=0, neginf=0)
+    white = _whitened(_unit(residuals.astype(float)), int(free[volumes].sum()))
+    white = white.reshape(len(patches), 9, white.shape[1])
+    white = white[white.any(axis=2).all(axis=1)]
+    if white.shape[2] < _LEAST_DIMENSIONS or len(white) < _LEAST_PATCHES:
+        return ResidualPatches()
+    noise = _unit(np.random.default_rng(0).standard_normal(white.shape))
+    own, usual = (x @ x.transpose(0, 2, 1) for x in (white, noise))
+    ratios = _unevenness(own) / _unevenness(usual)
+    return ResidualPatches(own.mean(axis=0), float(np.nan_to_num(ratios.min(), nan=1)))
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-300)
+
+
+def _whitened(residuals: np.ndarray, freedom: int) -> np.ndarray:
+    """Unit vectors without what all voxels share, such as the model's misfit."""
+    variances, axes = np.linalg.eigh(residuals.T @ residuals)
+    kept = np.flatnonzero(variances > 1e-9 * variances[-1])[::-1][:freedom]
+    kept = kept[:_MOST_DIMENSIONS]
+    return _unit(residuals @ (axes[:, kept] / np.sqrt(variances[kept])))
+
+
+def _unevenness(correlations: np.ndarray) -> np.ndarray:
+    """Two measures of how far (n, 9, 9) lie from their mean; either alone misleads.
+
+    They are the variance of Fisher's z between neighbours, which edges raise, and the
+    spread of the eigenvalues, which zero filling raises.
+    """
+    z = np.arctanh(np.clip(correlations[:, _PAIRS[0], _PAIRS[1]], -0.9999, 0.9999))
+    variances, axes = np.linalg.eigh(correlations.mean(axis=0))
+    whiten = axes / np.sqrt(np.maximum(variances, 1e-9))
+    own = np.maximum(np.linalg.eigvalsh(whiten.T @ correlations @ whiten), 1e-9)
+    spreads = np.log(own.mean(axis=1)) - np.log(own).mean(axis=1)
+    return np.array(
+        [scatter((z - np.median(z, axis=0)).ravel()) ** 2, np.median(spreads)]
+    )

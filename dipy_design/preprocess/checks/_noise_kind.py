@@ -1,0 +1,95 @@
+"""What kind of noise a scan has: its floor, and whether it is still there."""
+
+import numpy as np
+
+from dipy_design.core import _floor as floor
+from dipy_design.core._findings import Finding
+from dipy_design.core._noise import NoiseModel
+from dipy_design.core._scheme import Scheme
+from dipy_design.preprocess._reference import Reference
+
+#: Real-valued data have at least this share of the negative samples that normal noise
+#: gives. Magnitudes that have been interpolated have under half of them.
+_NEGATIVE_SHARE = 0.7
+#: They are counted where the signal is under this many sigmas, and must be this many.
+_LOW_SIGNAL, _LEAST_NEGATIVE = 3.0, 8
+#: The unevenness of residual patches is up to 2 in raw scans. Where a noise map says
+#: that noise is missing, less evidence will do.
+_UNEVEN, _UNEVEN_WITH_MAP = 2.3, 1.5
+#: Above this SNR residuals are the model's misfit, which is as uneven.
+_NO_NOISE = 200
+#: A noise map and the residuals of a raw scan agree within this factor.
+_AGREEMENT = 1.4
+
+
+def is_real_valued(values: np.ndarray, reference: Reference) -> bool:
+    """Whether noise takes the samples (n, N) below 0, as it takes no magnitude."""
+    from scipy.special import ndtr
+
+    if np.sum(values < 0) < _LEAST_NEGATIVE:
+        return False
+    fitted = reference.predict(values, logs=False)
+    sigma = np.sqrt(np.nanmean((values - fitted) ** 2, axis=1, keepdims=True))
+    low = (fitted < _LOW_SIGNAL * sigma) & (values > -2 * _LOW_SIGNAL * sigma)
+    found, expected = np.sum(values[low] < 0), ndtr(-(fitted / sigma)[low]).sum()
+    return bool(
+        min(found, 4 * expected) >= _LEAST_NEGATIVE
+        and found > _NEGATIVE_SHARE * expected
+    )
+
+
+def floor_bias(
+    values: np.ndarray, n_coils: int, scheme: Scheme, reference: Reference
+) -> float:
+    """That of the noise model, from some voxels' `values` (n, N) in sigmas."""
+    if not n_coils:
+        return 0.0
+    n_terms = min(len(np.unique(scheme.nominal.b)), 3)
+    rows = np.vander(scheme.b / scheme.b_max, max(n_terms, 2), increasing=True)
+
+    def measure(signals: np.ndarray) -> np.ndarray:
+        terms = np.linalg.pinv(rows) @ np.log(signals).T
+        return 6 * terms[2] / terms[1] ** 2 if n_terms == 3 else -np.log(-terms[1])
+
+    fitted = reference.predict(values, logs=False)
+    rise = measure(fitted) - measure(fitted / floor.gain(fitted, n_coils, True))
+    rise = rise[np.isfinite(rise)]
+    return float(np.quantile(rise, 0.75)) if len(rise) else 0.0
+
+
+def is_denoised(unevenness: float, snr: float, share_left: float) -> bool:
+    """By its residuals' `snr`, and their share of a noise map, or else NaN."""
+    if share_left > 1 / _AGREEMENT:
+        return False
+    if share_left > 0:
+        return unevenness > _UNEVEN_WITH_MAP
+    return unevenness > _UNEVEN and not snr > _NO_NOISE
+
+
+def noise_findings(noise: NoiseModel, mask: np.ndarray) -> list[Finding]:
+    if noise.from_map:
+        return contradiction(noise.sigma[mask], noise, mask)
+    if not noise.already_denoised:
+        return []
+    fact = (
+        "the scan seems to have been denoised already, so its residuals tell neither "
+        "its SNR, nor its noise floor, nor error bars"
+    )
+    cure = "give the noise level of the raw scan with `noise_map`"
+    return [Finding("denoised", fact, cure)]
+
+
+def contradiction(
+    sigma: np.ndarray, noise: NoiseModel, mask: np.ndarray
+) -> list[Finding]:
+    """What to say if the residuals contradict a user's `sigma` (n,)."""
+    given, found = float(np.median(sigma)), float(np.median(noise.residual[mask]))
+    too_high = given > _AGREEMENT * found and not noise.already_denoised
+    if not (found and given and (too_high or found > _AGREEMENT * given)):
+        return []
+    fact = (
+        f"the residuals of this {'denoised' if noise.already_denoised else 'raw'} scan "
+        f"give a noise level of {found:.3g}, not the {given:.3g} that was given"
+    )
+    cure = "check that it is this scan's, and that no later step scaled or smoothed it"
+    return [Finding("noise_map", fact, cure, False, {"given": given, "found": found})]
