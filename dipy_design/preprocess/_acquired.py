@@ -1,6 +1,7 @@
 """A scan's samples at the gain and with the noise that they were acquired with."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,13 @@ class Acquired:
             values[some] = fitted + trust[some] * (own - fitted)
         return values
 
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Each voxel's column (n,) in the values of an `image`."""
+        columns = self.voxels.zeros(dtype=np.intp)
+        columns.T[self.voxels.mask.T] = np.arange(len(self.voxels))
+        return self.voxels.get(columns, slice(None))
+
     def image(
         self,
         signals: Callable[[slice], np.ndarray],
@@ -55,9 +63,7 @@ class Acquired:
         """An image of the `signals` (n, N) that are given for each chunk of voxels."""
         voxels = self.voxels
         values = np.empty((voxels.scan.shape[-1], len(voxels)), dtype=np.float32)
-        columns = np.zeros(voxels.shape, dtype=np.intp)
-        columns.T[voxels.mask.T] = np.arange(len(voxels))
-        columns = voxels.get(columns, slice(None))
+        columns = self.columns
         in_order = bool(np.all(np.diff(columns) == 1))
 
         def work(part: slice) -> None:

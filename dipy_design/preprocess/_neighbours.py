@@ -21,9 +21,9 @@ class Neighbours:
     def __init__(self, voxels: ScanVoxels, chosen: np.ndarray) -> None:
         scan = voxels.scan
         self._shape = np.array((*voxels.shape, 1)[:3])
-        self._slice_axis = in_plane_of(voxels.shape, scan.slice_axis)
+        self.slice_axis = in_plane_of(voxels.shape, scan.slice_axis)
         self._sizes = np.linalg.norm(scan.affine[:3, :3], axis=0)
-        self._margin = np.minimum(self._shape, _REACH)
+        self._margin = np.clip(self._shape, 2, _REACH)
         padded = self._shape + 2 * self._margin
         self._strides = np.cumprod([1, *padded[:2]])
         where = np.unravel_index(voxels.index[chosen], tuple(self._shape))
@@ -36,8 +36,13 @@ class Neighbours:
 
     def patches(self, centres: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The 3 x 3 voxels (n, 9) around each, row by row; -1 if one is not chosen."""
-        across = np.delete(self._strides, self._slice_axis)
-        steps = (np.indices((3, 3)).reshape(2, -1).T - 1) @ across
+        plane = np.delete(self._strides, self.slice_axis)
+        steps = (np.indices((3, 3)).reshape(2, -1).T - 1) @ plane
+        return self._numbers[self._places[centres, None] + steps]
+
+    def across(self, centres: np.ndarray) -> np.ndarray:
+        """The same voxel (n, 2) in the next two slices, or -1."""
+        steps = np.array([1, 2]) * self._strides[self.slice_axis]
         return self._numbers[self._places[centres, None] + steps]
 
     @cached_property

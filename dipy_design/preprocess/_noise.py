@@ -10,7 +10,7 @@ from dipy_design.core import _floor as floor
 from dipy_design.core._threads import chunks
 
 #: Below this many sigmas, a fit of the logarithm is too poor to judge residuals by.
-_CLEAR = 2.5
+_CLEAR = 1.5
 #: A residual beyond this many sigmas is an outlier, and counts as if it were there.
 _WILD = 3.5
 #: The logarithm of a variance of fewer degrees of freedom is too wild to average.
@@ -74,17 +74,24 @@ def smooth_sigma(
         return np.zeros(mask.shape, dtype=np.float32)
     half = freedom[known] / 2
     logs = np.log(variance[known]) - (digamma(half) - np.log(half))  # χ²'s mean log
+    smooth = local_mean(mask, index[known], logs, half)
+    return (mask * np.exp(smooth / 2)).astype(np.float32)
+
+
+def local_mean(
+    mask: np.ndarray, index: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """A smooth image of the `values` that some of the mask's voxels have."""
     # Where no measured voxel is near, the mean of all takes over.
-    mean = np.average(logs, weights=half)
+    mean = np.average(values, weights=weights)
     sums = np.zeros((2, *mask.shape), dtype=np.float32)
     if mask.ndim > 1:  # a list of voxels has no neighbours
-        sums.reshape(2, -1)[:, index[known]] = half * (logs - mean), half
-        width = _WIDTH * (mask.sum() / known.sum()) ** (1 / 3)
+        sums.reshape(2, -1)[:, index] = weights * (values - mean), weights
+        width = _WIDTH * (mask.sum() / len(index)) ** (1 / 3)
         for _ in mask.shape:  # each turn brings another axis to the end
             sums = _blurred_to_front(sums, width)
         sums = np.moveaxis(sums, -1, 0)
-    local = sums[0] / (sums[1] + 1e-3 * sums[1].max() + 1e-30)
-    return (mask * np.exp((mean + local) / 2)).astype(np.float32)
+    return mean + sums[0] / (sums[1] + 1e-3 * sums[1].max() + 1e-30)
 
 
 def smoothed(sigma: np.ndarray, known: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from dipy_design.core._scan import ScanVoxels
 from dipy_design.preprocess._neighbours import Neighbours
 from dipy_design.preprocess._reference import Reference
-from dipy_design.preprocess._robust import scatter, spread
+from dipy_design.preprocess._robust import column_medians, scatter, spread
 
 _PATCHES, _LEAST_PATCHES = 500, 40
 #: With more dimensions than the first, the least unevenness of raw noise would show.
@@ -25,8 +25,10 @@ _MOST_VOLUMES = 128
 
 
 class ResidualPatches(NamedTuple):
-    #: The noise's correlation (9, 9) in a patch.
+    #: The noise's correlation (9, 9) in a patch, and (3, 2) between voxels that are one
+    #: and two apart along each axis.
     correlation: np.ndarray = np.eye(9)
+    along_axes: np.ndarray = np.zeros((3, 2))
     #: How much the patches differ in their correlations, where white noise has 1.
     unevenness: float = 1.0
 
@@ -38,36 +40,47 @@ def residual_patches(
     if len(voxels.shape) not in (2, 3):
         return ResidualPatches()
     neighbours = Neighbours(voxels, tissue)
-    patches = neighbours.patches(spread(np.arange(tissue.sum()), 4 * _PATCHES))
-    patches = spread(patches[(patches >= 0).all(axis=1)], _PATCHES)
-    if len(patches) < _LEAST_PATCHES:
+    centres = spread(np.arange(tissue.sum()), 4 * _PATCHES)
+    centres = spread(centres[(neighbours.patches(centres) >= 0).all(axis=1)], _PATCHES)
+    if not len(centres):
         return ResidualPatches()
-    values = voxels.samples(neighbours.voxels[patches.ravel()]).values
+    members = np.hstack([neighbours.patches(centres), neighbours.across(centres)])
+    chosen, places = np.unique(members, return_inverse=True)
+    white = _white_residuals(
+        voxels.samples(neighbours.voxels[chosen]).values, reference
+    )
+    white = white[places.reshape(members.shape)] * (members >= 0)[..., None]
+    white = white[white[:, :9].any(axis=2).all(axis=1)]
+    if white.shape[2] < _LEAST_DIMENSIONS or not len(white):
+        return ResidualPatches()
+    own = white @ white.transpose(0, 2, 1)
+    mean = own.sum(axis=0) / np.maximum(np.count_nonzero(own, axis=0), 1)
+    in_plane = [mean[0, [3, 6]], mean[0, [1, 2]]]
+    along_axes = np.insert(in_plane, neighbours.slice_axis, mean[4, 9:], axis=0)
+    found = ResidualPatches(mean[:9, :9], along_axes)
+    if len(white) < _LEAST_PATCHES:
+        return found
+    noise = _unit(np.random.default_rng(0).standard_normal(white[:, :9].shape))
+    ratios = _unevenness(own[:, :9, :9]) / _unevenness(noise @ noise.transpose(0, 2, 1))
+    return found._replace(unevenness=float(np.nan_to_num(ratios.min(), nan=1)))
+
+
+def _white_residuals(values: np.ndarray, reference: Reference) -> np.ndarray:
+    """Unit vectors without what all voxels share, such as the model's misfit."""
     fitted = reference.predict(values)
-    free = 1 - reference.leverage(np.nan_to_num(np.nanmedian(fitted[::45], axis=0)))
+    typical = np.nan_to_num(column_medians(spread(fitted, _MOST_VOLUMES))[0])
     volumes = spread(np.flatnonzero(reference.weighted), _MOST_VOLUMES)
+    freedom = int(np.sum(1 - reference.leverage(typical)[volumes]))
     residuals = np.nan_to_num((values - fitted)[:, volumes], posinf=0, neginf=0)
-    white = _whitened(_unit(residuals.astype(float)), int(free[volumes].sum()))
-    white = white.reshape(len(patches), 9, white.shape[1])
-    white = white[white.any(axis=2).all(axis=1)]
-    if white.shape[2] < _LEAST_DIMENSIONS or len(white) < _LEAST_PATCHES:
-        return ResidualPatches()
-    noise = _unit(np.random.default_rng(0).standard_normal(white.shape))
-    own, usual = (x @ x.transpose(0, 2, 1) for x in (white, noise))
-    ratios = _unevenness(own) / _unevenness(usual)
-    return ResidualPatches(own.mean(axis=0), float(np.nan_to_num(ratios.min(), nan=1)))
+    residuals = _unit(residuals.astype(float))
+    variances, axes = np.linalg.eigh(residuals.T @ residuals)
+    kept = np.flatnonzero(variances > 1e-9 * variances[-1])[::-1]
+    kept = kept[: min(freedom, _MOST_DIMENSIONS, len(values) // 4)]
+    return _unit(residuals @ (axes[:, kept] / np.sqrt(variances[kept])))
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-300)
-
-
-def _whitened(residuals: np.ndarray, freedom: int) -> np.ndarray:
-    """Unit vectors without what all voxels share, such as the model's misfit."""
-    variances, axes = np.linalg.eigh(residuals.T @ residuals)
-    kept = np.flatnonzero(variances > 1e-9 * variances[-1])[::-1][:freedom]
-    kept = kept[:_MOST_DIMENSIONS]
-    return _unit(residuals @ (axes[:, kept] / np.sqrt(variances[kept])))
 
 
 def _unevenness(correlations: np.ndarray) -> np.ndarray:

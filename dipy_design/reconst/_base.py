@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -23,9 +24,15 @@ from dipy_design.preprocess import add_grad_dev, leave_out_dropouts
 from dipy_design.preprocess._dark_repair import with_b0_repaired
 from dipy_design.preprocess._outliers import wider_rows, without_outliers
 from dipy_design.preprocess._prepare import OUTLIERS
+from dipy_design.preprocess._replicates import replicates
 from dipy_design.preprocess._restore import restored_like
 from dipy_design.preprocess._steps import with_needed_slices
-from dipy_design.reconst._error_bars import ErrorBars
+from dipy_design.reconst._error_bars import (
+    ErrorBars,
+    MeasuredShares,
+    is_measured,
+    measured_shares,
+)
 from dipy_design.reconst._maps import Map
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._base import SignalModel
@@ -262,6 +269,19 @@ class Fit(ReconstFit):
                 stacklevel=3,
             )
 
+    def _refits(self, scan: Scan, count: int, threads: int) -> Iterator[Self]:
+        """The fits of `replicates` of its `scan`, as that was fitted."""
+        fits: Any = self if self.shape else self[np.newaxis]
+
+        def fitted(where: tuple[np.ndarray, ...]) -> np.ndarray:
+            return fits[where]._fitted_signal()
+
+        for copy in replicates(scan, fitted, count, self.model._compares, threads):
+            yield self._refit(copy, threads)
+
+    def _refit(self, scan: Scan, threads: int) -> Self:
+        return self.model._fit(ScanVoxels(scan), threads)
+
     def _as_fitted(self, scan: Scan) -> Scan:
         """Any stage of its scan, with the mask and corrections that the fit had."""
         return scan._with(**self._fitted)
@@ -350,6 +370,35 @@ class Fit(ReconstFit):
 class LeastSquaresFit(Fit):
     """A fit of the log signal, which has error bars."""
 
+    #: Of its error bars, if they are measured.
+    _shares: MeasuredShares | None = None
+
+    def _finish(self, voxels: ScanVoxels, given: object, threads: int) -> None:
+        super()._finish(voxels, given, threads)
+        if self._noise is not None and is_measured(scan := voxels.scan):
+            twin = object.__new__(type(self))  # a cycle would keep the scan in memory
+            vars(twin).update(vars(self))
+            self._shares = MeasuredShares(lambda: measured_shares(twin, scan, threads))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if (shares := state.pop("_shares", None)) is not None:
+            with suppress(ValueError):  # the table has no error bars
+                state["_shares"] = shares.values
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (values := state.get("_shares")) is not None:
+            self._shares = MeasuredShares(lambda: values)
+
+    def __getitem__(self, index: Any) -> Self:
+        part = super().__getitem__(index)
+        if self._shares is not None:
+            index = index if isinstance(index, tuple) else (index,)
+            part._shares = self._shares[(*index, slice(None))]
+        return part
+
     def _theta(self) -> np.ndarray:
         """The signal model's parameters (n, P) of a list of voxels, with S0 = 1."""
         raise NotImplementedError
@@ -376,10 +425,12 @@ class LeastSquaresFit(Fit):
     def std(self) -> Mapping[str, np.ndarray] | None:
         """Each metric's standard deviation (...), by name, as ``fit.std["md"]``.
 
-        It follows from :attr:`sigma`, the own scatter of the volumes of low b and the
-        samples that were used, and is that of the fit without constraints. Where one is
-        active, the estimate scatters less than this, but is biased. It is 0 where it
-        is unknown: outside the mask, or without a sigma or a decay.
+        It is the scatter that noise would give in repeats, and leaves out the bias of
+        constraints and the blur of a denoiser. It follows from :attr:`sigma`, the own
+        scatter of the volumes of low b and the samples that were used. For a scan that
+        is denoised or freed of its floor it takes a few more fits, when it is first
+        read. It is 0 where it is unknown: outside the mask, without a sigma or a decay,
+        and in a scan that was denoised already and has no `noise_map`.
         """
         return None if self._noise is None else ErrorBars(self)
 

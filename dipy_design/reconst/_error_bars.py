@@ -2,19 +2,25 @@
 
 With W the weights of the fit and Σ the variances of the log signal, the parameters
 have the covariance ``inv(X'WX) X'WΣWX inv(X'WX)``. If all volumes have one noise
-level and W is the squared signal, that is the inverse of the Fisher matrix.
+level and W is the squared signal, that is the inverse of the Fisher matrix. Constraints
+that are near add to X'WX.
+
+No formula holds for data that have been denoised or freed of their floor. Their scatter
+is measured on simulated repeats, as a smooth share of what the formula gives.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dipy_design.core._samples import Samples
-from dipy_design.core._scan import ScanVoxels, is_binary
+from dipy_design.core._scan import Scan, ScanVoxels, is_binary
 from dipy_design.core._status import Status
-from dipy_design.core._threads import map_chunks
+from dipy_design.core._threads import CHUNK, map_chunks
+from dipy_design.preprocess._noise import local_mean
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.signals._fisher import Information, Volumes, invert
 from dipy_design.solvers._least_squares import Residuals
@@ -22,7 +28,18 @@ from dipy_design.solvers._least_squares import Residuals
 _CHUNK = 256
 #: The noise level needs this many more volumes than parameters.
 _SPARE = 3
+#: There are enough repeats for this many fitted voxels, within these limits.
+_VOXELS, _REPEATS = 50_000, (3, 12)
+#: No voxel counts with more than this many times the median share.
+_WILD = 8
 _MEANINGLESS = (Status.FAILED | Status.NOT_POSITIVE).value
+
+
+def is_measured(scan: Scan) -> bool:
+    """Whether its noise has been changed, so that the scatter must be measured."""
+    return scan._restored is not None or bool(
+        scan.noise and scan.noise.already_denoised
+    )
 
 
 class NoiseLog:
@@ -34,6 +51,10 @@ class NoiseLog:
         # The voxels of a list need not have their noise in common.
         known = scan.noise is not None and scan.mask.ndim > 1 and scan.noise.sigma.any()
         self._sigma = scan.noise.sigma if scan.noise and known else None
+        self._b0_scatter = None
+        if is_measured(scan) and scan.noise:  # its own residuals tell nothing
+            self._sigma = scan.noise.sigma * scan.noise.known
+            self._b0_scatter = np.fmax(scan.noise.b0_scatter, 1)
         self.arrays = {
             "sigma": voxels.zeros(),
             "b0_sigma": voxels.zeros(),
@@ -46,6 +67,8 @@ class NoiseLog:
         sigma, b0_sigma = residuals.sigmas.T
         if self._sigma is not None:
             sigma = self._voxels.get(self._sigma, part) * (sigma > 0)
+        if self._b0_scatter is not None:
+            b0_sigma = self._b0_scatter * sigma
         found = {"sigma": sigma, "b0_sigma": b0_sigma}
         if residuals.left_out.any():
             found["left_out"] = residuals.left_out
@@ -81,6 +104,14 @@ class ErrorBars(Mapping[str, np.ndarray]):
 
     @cached_property
     def _values(self) -> np.ndarray:
+        variances, fit = self.variances(), self._fit
+        if (shares := fit._shares) is not None:
+            own = [fit.model._std_metrics.index(name) for name in self._names]
+            variances *= shares.values[..., own].reshape(-1, len(own)).T
+        return np.sqrt(variances)
+
+    def variances(self) -> np.ndarray:
+        """Those (k, n) of the formula, for the flattened grid."""
         model, fit = self._fit.model, self._fit
         if model._solver.n_spare < _SPARE:
             raise ValueError(
@@ -95,10 +126,63 @@ class ErrorBars(Mapping[str, np.ndarray]):
             some = fits[np.unravel_index(known[part], fits.shape)]
             with np.errstate(all="ignore"):
                 variances = _variances(some, self._names)
-            values[:, known[part]] = np.sqrt(np.nan_to_num(variances, posinf=0))
+            values[:, known[part]] = np.nan_to_num(variances, posinf=0)
 
         map_chunks(work, len(known), _CHUNK, model.num_threads, "error bars")
         return values
+
+
+class MeasuredShares:
+    """Stands for the measured variances over the formula's (..., k), of all metrics.
+
+    They take several fits, so they are measured when they are first read. Indexing
+    keeps that for later too.
+    """
+
+    def __init__(self, measure: Callable[[], np.ndarray]) -> None:
+        self._measure, self._lock = measure, threading.Lock()
+        self._values: np.ndarray | None = None
+
+    def __getitem__(self, index: Any) -> "MeasuredShares":
+        return MeasuredShares(lambda: self.values[index])
+
+    @property
+    def values(self) -> np.ndarray:
+        with self._lock:
+            if self._values is None:
+                self._values = self._measure()
+            return self._values
+
+
+def measured_shares(fit: Any, scan: Scan, threads: int) -> np.ndarray:
+    """The values of `MeasuredShares`, for the `scan` as it was fitted."""
+    model, voxels = fit.model, ScanVoxels(scan)
+    shares = voxels.zeros(len(model._std_metrics), dtype=np.float32)
+    formula = ErrorBars(fit).variances()[:, voxels.index]
+    if not formula.any():
+        return shares
+
+    def metrics(again: Any) -> np.ndarray:
+        def work(part: slice) -> np.ndarray:
+            theta = again[voxels.where(part)]._theta()
+            with np.errstate(all="ignore"):
+                return np.array(
+                    [model._signal.metric(x, theta)[0] for x in model._std_metrics]
+                )
+
+        fits = map_chunks(work, len(voxels), CHUNK, threads)
+        return np.hstack(fits).astype(np.float32)
+
+    count = int(np.clip(_VOXELS // len(voxels), *_REPEATS))
+    found = [metrics(again) for again in fit._refits(scan, count, threads)]
+    with np.errstate(all="ignore"):
+        ratios = np.var(found, axis=0, ddof=1) / formula
+    for k, own in enumerate(ratios):
+        if (known := np.isfinite(own)).any():
+            own = np.minimum(own[known], _WILD * np.median(own[known]))
+            index = voxels.index[known]
+            shares[..., k] = local_mean(scan.mask, index, own, np.ones(len(own)))
+    return np.maximum(shares, 0)
 
 
 def _variances(fit: Any, names: Sequence[str]) -> np.ndarray:
@@ -118,7 +202,12 @@ def _variances(fit: Any, names: Sequence[str]) -> np.ndarray:
     normal = information.matrices(Volumes([counts * own], products))
     if (null := model._solver.null).size:  # the fit holds these at 0
         normal += 1e3 * normal.max(axis=(1, 2), keepdims=True) * (null @ null.T)
-    steps = np.stack(gradients, axis=1) @ invert(normal)[0]
+    inverse = invert(normal)[0]
+    if model._projection is not None:
+        variance = (fit.sigma / fit.S0_hat)[:, None, None] ** 2
+        springs = model._projection.stiffness(theta, variance * inverse)
+        inverse = invert(normal + variance * springs)[0]
+    steps = np.stack(gradients, axis=1) @ inverse
     influence = steps.transpose(1, 0, 2) @ signal.rows(scheme).T
     low = model._solver.groups > 0
     sigma = np.where(low, noise["b0_sigma"][:, None], fit.sigma[:, None])

@@ -18,6 +18,9 @@ from dipy_design.signals._base import Constraints
 #: Bounds are tightened by more than the solvers' tolerance, so that a quantity
 #: which is constrained to be positive is never written as -1e-12.
 _MARGIN = 4e-9
+#: A row's stiffness over that of the data, which leaves an estimate on a single bound
+#: the variance of a half-normal one; and the standard deviations over which it fades.
+_SPRING, _REACH = 0.7, 0.25
 
 
 class Projection:
@@ -35,6 +38,20 @@ class Projection:
     def no_hints(self, count: int) -> np.ndarray:
         """For each voxel's active rows, which speed up a like problem."""
         return np.full((count, self._rows.shape[1]), -1, dtype=np.intc)
+
+    def stiffness(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """What the linear rows add to the inverse of a `covariance` (n, P, P).
+
+        In repeats, a row stops some of the estimates that scatter about `theta` (n, P).
+        So it acts as a spring, which is the stiffer the nearer it is.
+        """
+        products = np.einsum("ri,rj->rij", self._rows, self._rows)
+        variances = np.tensordot(covariance, products, [(1, 2), (1, 2)])
+        slack = theta @ self._rows.T - self._bounds / self._lengths
+        springs = (
+            _SPRING * np.exp(-0.5 * slack**2 / (_REACH**2 * variances)) / variances
+        )
+        return np.tensordot(springs, products, 1)
 
     def apply(
         self,
