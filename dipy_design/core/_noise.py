@@ -40,7 +40,7 @@ class NoiseModel:
     sigma: np.ndarray = field(repr=False)
     snr: float
     b0_scatter: float
-    residual: np.ndarray = field(default=None, repr=False)  # type: ignore[assignment]
+    residual: np.ndarray = field(default=None, repr=False)  # type: ignore[arg-type]
     n_coils: int = 1
     already_denoised: bool = False
     from_map: bool = False

@@ -74,6 +74,10 @@ def flag_no_decay(status: np.ndarray, diffusivity: np.ndarray, b_max: float) -> 
     status[still] |= Status.NOT_POSITIVE.value
 
 
+def flag_high_kurtosis(status: np.ndarray, mk: np.ndarray) -> None:
+    status[mk > 3] |= Status.HIGH_KURTOSIS.value
+
+
 def count_flags(status: np.ndarray) -> dict[str, int]:
     """The number of voxels that carry each flag, by its lower-case name."""
     return {

@@ -9,20 +9,25 @@ from typing import Any
 import numpy as np
 
 from dipy_design.core._masked import Masked
-from dipy_design.core._scan import Scan
+from dipy_design.core._scan import ArrayOrFile, Scan, ScanVoxels
 from dipy_design.core._scheme import S_PER_MM2
 from dipy_design.core._status import NO_TISSUE, Status, count_flags
 from dipy_design.core._threads import map_chunks
 from dipy_design.core._validation import whole
-from dipy_design.io._files import PathLike
+from dipy_design.io._files import PathLike, write_files
 from dipy_design.io._outputs import REPORT, staged, write_report
+from dipy_design.io._tsv import as_tsv
 from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, PEAK_MAPS, save_peaks
 from dipy_design.io.images._writing import save_map
-from dipy_design.reconst._base import Fit, Model
+from dipy_design.io.tables._tables import write_table
+from dipy_design.preprocess._robust import spread
+from dipy_design.reconst._base import Fit, check_fit_of
 from dipy_design.reconst._maps import Map, chosen_maps, compute_maps, map_names, maps_of
+from dipy_design.reconst._regions import as_labels, statistics
 
 #: From a file's usual name, such as ``fa.nii.gz``, to the path at which to write it.
 Place = Callable[[str], Path]
+REGIONS = "regions.tsv"
 _SUMMARISED = ("md", "fa", "mk", "ufa", "f")
 
 
@@ -32,6 +37,7 @@ def save_maps(
     out_dir: PathLike | Place,
     *,
     save_metrics: Sequence[str] | None = None,
+    regions: ArrayOrFile | None = None,
     force: bool = False,
     te: float | None = None,
     t2_tissue: float = 69.0,
@@ -56,6 +62,9 @@ def save_maps(
         are then written straight there, and the report is only returned.
     save_metrics : sequence of str, optional
         The maps, by the command's names; "default" stands for its usual ones.
+    regions : path or array_like (X, Y, Z) of int, optional
+        Labels, for a table of :func:`~dipy_design.reconst.region_statistics` of the
+        maps that are written, in regions.tsv.
     force : bool, optional
         Replace the files of an earlier call.
     te, t2_tissue, t2_water : float, optional
@@ -77,7 +86,9 @@ def save_maps(
     maps = chosen_maps(map_names(save_metrics, available), available)
     if extract_pam_values and "pam" not in available:
         raise ValueError("`extract_pam_values` needs the tensors of AisDkiModel")
-    names, count = file_names(maps, extract_pam_values), max(whole("npeaks", npeaks), 1)
+    labels = None if regions is None else as_labels(scan, regions)
+    names = file_names(maps, extract_pam_values, labels is not None)
+    count = max(whole("npeaks", npeaks), 1)
     threads = fit.model._threads(num_threads)
 
     def write(place: Place) -> dict[str, Any]:
@@ -92,6 +103,12 @@ def save_maps(
         if peaks:
             jobs.insert(0, partial(save_peaks, peaks, images, count, scan))
         map_chunks(lambda part: jobs[part.start](), len(jobs), 1, threads)
+        if "denoised" in maps:  # volumes may have been joined, or left out
+            write_table(scan.gtab, place("denoised.bval"))
+        if labels is not None:
+            table = statistics(fit, scan, labels, maps, threads)
+            rows = [{"label": label, **row} for label, row in table.items()]
+            write_files({place(REGIONS): as_tsv([*rows[0]], rows, digits=6)})
         return _figures(fit, scan, images) | fit._figures(scan.mask, maps)
 
     if callable(out_dir):
@@ -102,17 +119,18 @@ def save_maps(
     return figures
 
 
-def file_names(maps: Mapping[str, Map], extract_pam_values: bool) -> list[str]:
+def file_names(
+    maps: Mapping[str, Map], extract_pam_values: bool, regions: bool
+) -> list[str]:
     """The usual names of the files that `save_maps` writes, whatever the scan."""
     names = [PAM_FILE if k == "pam" else f"{x.stem}.nii.gz" for k, x in maps.items()]
+    names += ["denoised.bval", "denoised.bvec"] * ("denoised" in maps)
+    names += [REGIONS] * regions
     return ["status.nii.gz", *names, *PEAK_FILES * extract_pam_values]
 
 
 def _check(fit: Fit, scan: Scan) -> None:
-    if not (isinstance(getattr(fit, "model", None), Model) and isinstance(scan, Scan)):
-        raise TypeError("give a fit by one of dipy_design's models, and then its Scan")
-    if fit.shape != scan.mask.shape or not fit.model._scheme.is_same(scan._scheme):
-        raise ValueError("the fit is not of this scan: its grid or its table differs")
+    check_fit_of(fit, scan)
     if len(fit.shape) != 3:
         raise ValueError(f"maps need three axes of space, not the shape {fit.shape}")
     if fit.model._scheme.unit != S_PER_MM2:
@@ -142,6 +160,15 @@ def _figures(fit: Fit, scan: Scan, images: Mapping[str, Masked]) -> dict[str, An
     }
 
 
+def _removed(scan: Scan) -> float:
+    """The median voxel's root mean square of what the denoiser removed."""
+    pairs = [ScanVoxels(one, c_order=True) for one in (scan._noisy, scan)]
+    some = spread(np.arange(len(pairs[0])), 2000)
+    removed = np.subtract(*(voxels.samples(some).values for voxels in pairs))
+    squares = np.nansum(removed**2, axis=1) / np.maximum(np.isfinite(removed).sum(1), 1)
+    return float(np.sqrt(np.median(squares)))
+
+
 def _quality(fit: Fit, scan: Scan) -> dict[str, Any]:
     assert scan.check and scan.noise
 
@@ -149,11 +176,24 @@ def _quality(fit: Fit, scan: Scan) -> dict[str, Any]:
         pairs = np.argwhere(slices.T)
         return [{"volume": int(scan.volumes[v]), "slice": int(k)} for v, k in pairs]
 
-    left_out, counts = scan.slices_left_out, fit.n_outliers
+    left_out, counts, noise = scan.slices_left_out, fit.n_outliers, scan.noise
     n_samples = scan.mask.sum() * len(scan.volumes)
     return {
-        "snr": scan.noise.snr,
-        "sigma": float(np.median(scan.noise.sigma[scan.mask])) or None,
+        "snr": noise.snr,
+        "sigma": float(np.median(noise.sigma[scan.mask])) if noise.known else None,
+        "shells": [
+            {
+                "b": shell.b / S_PER_MM2,
+                "b_delta": shell.b_delta,
+                "volumes": len(shell.volumes),
+                "snr": noise.snr * float(np.median(scan.check.signal[shell.volumes])),
+            }
+            for shell in scan._scheme.shells()
+        ],
+        "n_coils": noise.n_coils,
+        "already_denoised": noise.already_denoised,
+        "floor_removed": scan.floor_removed,
+        "removed": _removed(scan) if scan.denoised else None,
         "level_change": float(np.ptp(scan.check.level)),
         "level": scan.drift,
         "volumes_left_out": np.setdiff1d(range(scan._n_acquired), scan.volumes),

@@ -113,8 +113,9 @@ def with_noise_removed(scan: Scan, threads: int | None) -> Scan:
         if has_floor:
             own = sigma[part, None]
             values = floor.amplitude(values / own, noise.n_coils) * own
-        if len(others := np.flatnonzero(~components.sound[part])):
-            values[others] = voxels.values(part.start + others)
+        noisy = voxels.values(part)
+        kept = ~(components.sound[part, None] & np.isfinite(noisy))
+        np.copyto(values, noisy, where=kept, casting="same_kind")
         return values
 
     image = acquired.image(signals, threads)

@@ -43,9 +43,14 @@ def replicates(
     has_floor = n_coils and not scan.floor_removed and compares != "magnitudes"
 
     def clean(part: slice) -> np.ndarray:
-        signal, sigma = fitted(voxels.where(part)), voxels.get(noise.sigma, part)[:, None]
+        signal, sigma = (
+            fitted(voxels.where(part)),
+            voxels.get(noise.sigma, part)[:, None],
+        )
         failed = ~(signal > 0).any(axis=1, keepdims=True)
-        signal = sigma * floor.amplitude(signal / sigma, n_coils) if has_floor else signal
+        signal = (
+            sigma * floor.amplitude(signal / sigma, n_coils) if has_floor else signal
+        )
         return np.where(failed, np.nan, signal)
 
     def noisy(draws: list[np.ndarray], part: slice) -> np.ndarray:
@@ -63,8 +68,8 @@ def replicates(
     truth, columns = acquired.image(clean, threads), acquired.columns
     if scan.denoised and not noise.already_denoised:
         # The noise that was left would pass for signal, and let more noise through.
-        gaussian = replace(noise, n_coils=0)
-        truth = with_noise_removed(plain._with(_image=truth, noise=gaussian), threads)._restored
+        clean_scan = plain._with(_image=truth, noise=replace(noise, n_coils=0))
+        truth = with_noise_removed(clean_scan, threads)._restored or truth
     for _ in range(count):
         with serial_blas():
             draws = [draw(rng) for _ in range(1 + bool(n_coils))]

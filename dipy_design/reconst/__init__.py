@@ -7,6 +7,7 @@ from dipy_design.reconst._hot import HotFit, HotModel
 from dipy_design.reconst._iwlls_qti import IwllsQtiModel
 from dipy_design.reconst._kurtosis_fit import KurtosisFit
 from dipy_design.reconst._qti_fit import IwllsQtiFit
+from dipy_design.reconst._regions import region_statistics
 from dipy_design.reconst.free_water._fit import DkiFweFit
 from dipy_design.reconst.free_water._model import DkiFweModel
 from dipy_design.reconst.free_water._prior import ShrinkagePrior
@@ -26,4 +27,5 @@ __all__ = [
     "ScanCheck",
     "ShrinkagePrior",
     "check_scan",
+    "region_statistics",
 ]

@@ -435,6 +435,14 @@ class LeastSquaresFit(Fit):
         return None if self._noise is None else ErrorBars(self)
 
 
+def check_fit_of(fit: Fit, scan: Scan) -> None:
+    """Refuse a user's `fit` unless it can be of their `scan`."""
+    if not (isinstance(getattr(fit, "model", None), Model) and isinstance(scan, Scan)):
+        raise TypeError("give a fit by one of dipy_design's models, and then its Scan")
+    if fit.shape != scan.mask.shape or not fit.model._scheme.is_same(scan._scheme):
+        raise ValueError("the fit is not of this scan: its grid or its table differs")
+
+
 def ratio(numerator: np.ndarray, denominator: np.ndarray | float) -> np.ndarray:
     """The quotient, or 0 where the denominator is 0."""
     out = np.zeros(np.broadcast(numerator, denominator).shape)

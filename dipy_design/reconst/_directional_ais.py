@@ -16,7 +16,7 @@ from dipy_design.core._samples import Samples
 from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import group_axes
-from dipy_design.core._status import STATUS, Status, flag_no_decay
+from dipy_design.core._status import STATUS, Status, flag_high_kurtosis, flag_no_decay
 from dipy_design.core._threads import CHUNK, chunks, map_chunks, thread_pool
 from dipy_design.core._validation import choice, positive, whole
 from dipy_design.reconst._base import Fit, Model
@@ -273,6 +273,7 @@ class DirectionalAisModel(Model[DirectionalAisFit]):
         failed = status & Status.FAILED.value > 0
         fit.adc[failed], fit.akc[failed], fit.S0_hat[failed] = 0, 0, 0
         status[failed] = Status.FAILED
+        flag_high_kurtosis(status, fit.mk())
         return fit
 
     def _fit_plain(

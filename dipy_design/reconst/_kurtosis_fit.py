@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dipy_design._ext import dki_maps
 from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import b_unit
-from dipy_design.core._status import STATUS
+from dipy_design.core._status import STATUS, flag_high_kurtosis
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._voxels import Listed, as_mask
 from dipy_design.preprocess._dark import flag_dark
@@ -204,10 +204,8 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         return {"model": "tensor", **super()._figures(mask, maps)}
 
     def _finish(self, voxels: ScanVoxels, given: object, threads: int) -> None:
-        """Flag the dark voxels too."""
+        """Flag the voxels whose MK is too high, or dark, too."""
         super()._finish(voxels, given, threads)
-        if len(self.shape) not in (2, 3):  # a list of voxels has no neighbours
-            return
         mk, md = voxels.zeros(dtype="f4"), voxels.zeros(dtype="f4")
 
         def work(part: slice) -> None:
@@ -216,7 +214,9 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
             voxels.put(md, part, some.evals @ np.full(3, 1 / 3))
 
         map_chunks(work, len(voxels), _CHUNK, threads)
-        flag_dark(mk, md, self.status, voxels.scan.slice_axis)
+        flag_high_kurtosis(self.status, mk)
+        if len(self.shape) in (2, 3):  # a list of voxels has no neighbours
+            flag_dark(mk, md, self.status, voxels.scan.slice_axis)
 
     def _remove_nonlinearity(self, voxels: ScanVoxels, threads: int) -> None:
         """Turn the apparent tensors of a fit with the nominal table into true ones."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dipy_design.core._masked import Masked
-from dipy_design.core._scan import Scan
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.reconst._error_bars import ErrorBars
 
@@ -16,9 +16,10 @@ class Map(NamedTuple):
     """The stem of a map's file, and its values (n, ...) for the fit of n voxels."""
 
     stem: str
-    values: Callable[..., np.ndarray]
+    values: Callable[..., Any]
     default: bool = True
-    #: Whether `values` takes the whole fit and its scan instead, and gives an image.
+    #: Whether `values` takes the whole fit and its scan instead, and gives an image,
+    #: whole or `Masked`.
     of_scan: bool = False
 
 
@@ -41,12 +42,20 @@ def error_maps(metrics: Iterable[str], default: bool = False) -> dict[str, Map]:
     return stds | attribute_maps("sigma", default=False)
 
 
+def _denoised(fit: Any, scan: Scan) -> Masked:
+    """The signal that was fitted, with estimates for the outliers."""
+    if not scan.denoised:
+        raise ValueError("the map denoised needs `denoise=True`")
+    return Masked(ScanVoxels(scan).values(slice(None)).T, scan.mask)
+
+
+DENOISED = {"denoised": Map("denoised", _denoised, default=False, of_scan=True)}
 S0_MAP = {"s0": Map("s0", attrgetter("S0_hat"))}
 
 
 def maps_of(model: Any, **times: float | None) -> dict[str, Map]:
     """The maps that a `model`'s fits have; `times` are for a volume fraction."""
-    return model._maps(**times)
+    return model._maps(**times) | DENOISED
 
 
 def map_names(words: Sequence[str] | None, maps: Mapping[str, Map]) -> list[str]:
@@ -94,9 +103,11 @@ def compute_maps(
     arrays = [np.empty((*x.shape[:-1], count), x.dtype) for x in values(slice(1))]
     map_chunks(work, count, 2 * CHUNK, threads, "maps")
     found = {one.stem: x for one, x in zip(voxelwise, arrays, strict=True)}
-    for one in maps:
-        if one.of_scan:
-            found[one.stem] = _stored(one.values(fit, scan)[where])
+    for one in (one for one in maps if one.of_scan):
+        image = one.values(fit, scan)
+        found[one.stem] = (
+            image.values if isinstance(image, Masked) else _stored(image[where])
+        )
     return {stem: Masked(array, mask) for stem, array in found.items()}
 
 

@@ -46,7 +46,7 @@ class Projection:
         So it acts as a spring, which is the stiffer the nearer it is.
         """
         products = np.einsum("ri,rj->rij", self._rows, self._rows)
-        variances = np.tensordot(covariance, products, [(1, 2), (1, 2)])
+        variances = np.tensordot(covariance, products, ((1, 2), (1, 2)))
         slack = theta @ self._rows.T - self._bounds / self._lengths
         springs = (
             _SPRING * np.exp(-0.5 * slack**2 / (_REACH**2 * variances)) / variances

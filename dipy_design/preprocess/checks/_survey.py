@@ -102,10 +102,11 @@ class Survey:
         b0 = ~self.reference.weighted & ~dropouts.any(axis=0)
         snrs = spread(self._read(self._chosen) / own[:, None], _FLOOR_VOXELS)
         bias = kind.floor_bias(snrs, self._n_coils, scan._scheme, self.reference)
+        b0_values = self._read(self._chosen)[:, b0] / gains[b0]
         return NoiseModel(
             sigma,
             snr(sigma) if known and not self.reference.weighted.all() else np.nan,
-            b0_scatter(self._read(self._chosen)[:, b0] / gains[b0], left),
+            np.nan if denoised else b0_scatter(b0_values, left),
             residual,
             self._n_coils,
             already_denoised=denoised,

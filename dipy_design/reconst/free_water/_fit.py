@@ -1,6 +1,7 @@
 """The result of a DKI fit with free water elimination."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Mapping
 from operator import methodcaller
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_design.core._scan import ScanVoxels
+from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks
@@ -54,6 +55,8 @@ class DkiFweFit(KurtosisFit):
     _voxelwise = (*KurtosisFit._voxelwise, "f", "sigma", "std", "r_hat", "acceptance")
     _shared = ("model", "priors")
     sigma: np.ndarray
+    #: The `labels` and the `prior` that the fit was given. No pickle has them.
+    _arguments: Mapping[str, Any] = {}
 
     def __init__(self, model: Model, shape: tuple[int, ...]) -> None:
         super().__init__(model, np.zeros((*shape, 27)), model_S0=np.zeros(shape))
@@ -70,6 +73,17 @@ class DkiFweFit(KurtosisFit):
         return (
             super().predict(gtab, s0 * (1 - self.f)) + (s0 * self.f)[..., None] * water
         )
+
+    def _refit(self, scan: Scan, threads: int) -> "DkiFweFit":
+        """MAP stands in for BSP, which is slower and has a scatter of its own."""
+        model = copy.copy(self.model)
+        model.fit_method = model.fit_method.replace("BSP", "MAP")
+        return model._fit(ScanVoxels(scan, c_order=True), threads, **self._arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state.pop("_arguments", None)
+        return state
 
     def _fitted_signal(self) -> np.ndarray:
         signal = super()._fitted_signal()

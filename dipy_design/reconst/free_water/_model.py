@@ -193,14 +193,33 @@ class DkiFweModel(Model[DkiFweFit]):
             raise ValueError(f"{self.fit_method} has no prior; use MAP or BSP")
         mask = labels if mask is None and not isinstance(data, Scan) else mask
         scan = self._scan(data, mask, weights, grad_dev)
-        listed = ScanVoxels(scan, c_order=True)
-        regions = self._regions(listed, labels, prior) if bayesian else {}
+        if bayesian:  # before any work is done
+            self._regions(ScanVoxels(scan, c_order=True), labels, prior)
         voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
-        fit, sigma = DkiFweFit(self, voxels.shape), self._sigma(voxels, threads)
-        fit.model_params = Listed(voxels, 27)
         if self.sigma is not None and scan.noise:
+            sigma = self._sigma(voxels, threads)
             for finding in contradiction(sigma[sigma > 0], scan.noise, scan.mask):
                 warnings.warn(str(finding), stacklevel=2)
+        fit = self._fit(voxels, threads, labels, prior)
+        if fit.std and self.sigma is None and scan.noise and not scan.noise.known:
+            fit.std = {name: voxels.zeros() for name in METRICS}
+        f_max = self.f_max or (F_MAX if isinstance(data, Scan) else 1)
+        fit.status[fit.f > f_max] |= Status.MOSTLY_WATER.value
+        fit._finish(voxels, data, threads)
+        return fit
+
+    def _fit(
+        self,
+        voxels: ScanVoxels,
+        threads: int,
+        labels: ArrayLike | None = None,
+        prior: ShrinkagePrior | Mapping[int, ShrinkagePrior] | None = None,
+    ) -> DkiFweFit:
+        scan, bayesian = voxels.scan, self.fit_method in ("MAP", "BSP")
+        regions = self._regions(voxels, labels, prior) if bayesian else {}
+        fit, sigma = DkiFweFit(self, voxels.shape), self._sigma(voxels, threads)
+        fit.model_params = Listed(voxels, 27)
+        fit._arguments = {"labels": labels, "prior": prior}
         if scan.grad_dev is not None and self._diso is not None:
             voxels = NominalWater(voxels, scan.grad_dev, self._diso)
             voxels.find(
@@ -217,11 +236,6 @@ class DkiFweModel(Model[DkiFweFit]):
             for label, (members, given) in regions.items():
                 fit_region(fit, voxels, members, label, given, seed, pool)
         fit._remove_nonlinearity(voxels, threads)
-        if fit.std and self.sigma is None and scan.noise and not scan.noise.known:
-            fit.std = {name: voxels.zeros() for name in METRICS}
-        f_max = self.f_max or (F_MAX if isinstance(data, Scan) else 1)
-        fit.status[fit.f > f_max] |= Status.MOSTLY_WATER.value
-        fit._finish(voxels, data, threads)
         return fit
 
     def p_value(

@@ -1,4 +1,4 @@
-"""One slice of each fitted map."""
+"""Slices and histograms of fitted maps."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,20 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dipy_design.core._validation import whole
 from dipy_design.viz import _labels as labels
 from dipy_design.viz.figures import _canvas as canvas
 from dipy_design.viz.figures._canvas import Axes, Figure
 
-_PANEL = 2.2
+_PANEL, _WIDEST = 2.2, 8.0
 #: The side of the head at the start of the x, y and z axes, and at their end.
 _SIDES = ("LR", "PA", "IS")
 
 
 class _View(NamedTuple):
-    """A slice through the volume, and how it lies on the page."""
+    """Slices through the volume, and how they lie on the page."""
 
     axis: int
-    position: int
+    positions: tuple[int, ...]
     #: Whether the first of the other two axes runs across the page.
     transposed: bool
     #: 1 or -1, for the rows (drawn upwards) and the columns.
@@ -28,10 +29,10 @@ class _View(NamedTuple):
     #: The sides at the left and the right of the page; empty if unknown.
     sides: str
 
-    def cut(self, volume: np.ndarray) -> np.ndarray:
-        plane = np.moveaxis(volume, self.axis, 0)[self.position]
-        plane = plane.swapaxes(0, 1) if self.transposed else plane
-        return plane[:: self.steps[0], :: self.steps[1]]
+    def cut(self, volume: np.ndarray) -> list[np.ndarray]:
+        planes = (np.moveaxis(volume, self.axis, 0)[k] for k in self.positions)
+        planes = (x.swapaxes(0, 1) if self.transposed else x for x in planes)
+        return [plane[:: self.steps[0], :: self.steps[1]] for plane in planes]
 
 
 def plot_maps(
@@ -39,6 +40,7 @@ def plot_maps(
     mask: ArrayLike | None = None,
     *,
     affine: ArrayLike | None = None,
+    n_slices: int = 1,
 ) -> Figure:
     """Draw each map at the axial slice that has the most voxels of the mask.
 
@@ -50,13 +52,16 @@ def plot_maps(
     maps : mapping of str to ndarray (X, Y, Z) or (X, Y, Z, 3)
         Maps by name; those of four dimensions are RGB, in uint8. "md", "ad", "rd"
         and those names with "_std" are taken to be in mm²/s. A name that ends in
-        "log_ratio" has colours that diverge from 0.
+        "log_ratio" or "removed" has colours that diverge from 0.
     mask : array_like (X, Y, Z), optional
         Voxels to show. By default, those where any map is not 0.
     affine : array_like (4, 4), optional
         From voxels to RAS+ millimetres. With it, anterior is up, the subject's
         left is on the left, and voxels keep their shape. Without it, the third
         axis is taken to be axial. A single slice is shown in its own plane.
+    n_slices : int, optional
+        With more than one, up to this many even slices through the mask stand side by
+        side, on one colour scale.
 
     Returns
     -------
@@ -71,20 +76,24 @@ def plot_maps(
     region = None if mask is None else np.asarray(mask)
     _check(volumes, region)
     guides = list(volumes.values()) if region is None else [region]
-    view = _view(guides, affine)
-    inside = _support([view.cut(guide) for guide in guides])
-    if not inside.any():
-        inside[:] = True
-    rows, columns = np.nonzero(inside)
+    view = _view(guides, affine, whole("n_slices", n_slices, 1, 20))
+    supports = [_support(x) for x in zip(*map(view.cut, guides), strict=True)]
+    if not np.any(supports):
+        supports = [~x for x in supports]
+    rows, columns = np.nonzero(np.any(supports, axis=0))
     crop = np.s_[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
-    inside = inside[crop]
 
-    height = _PANEL * np.clip(view.aspect * inside.shape[0] / inside.shape[1], 0.4, 1.4)
-    across = -(-len(volumes) // -(-len(volumes) // 5))
-    cell, margins = (_PANEL + 0.4, height + 1), (0.2, 0.2, 0.68, 0.32)
+    def strip(planes: list[np.ndarray]) -> np.ndarray:
+        return np.hstack([plane[crop] for plane in planes])
+
+    inside, shape, count = strip(supports), supports[0][crop].shape, len(supports)
+    size = min(_PANEL, _WIDEST / count)
+    height = size * np.clip(view.aspect * shape[0] / shape[1], 0.4, 1.4)
+    across = -(-len(volumes) // -(-len(volumes) // max(5 // count, 1)))
+    cell, margins = (count * size + 0.4, height + 1), (0.2, 0.2, 0.68, 0.32)
     figure, axes = canvas.panels(len(volumes), across, cell, margins)
     for ax, (name, volume) in zip(axes, volumes.items(), strict=True):
-        _draw(figure, ax, name, view.cut(volume)[crop], inside, view.aspect)
+        _draw(figure, ax, name, strip(view.cut(volume)), inside, view.aspect)
         for x, side, align in zip((0, 1), view.sides, ("right", "left"), strict=False):
             ax.text(
                 x,
@@ -94,8 +103,29 @@ def plot_maps(
                 size=canvas.FONT - 1,
                 transform=ax.transAxes,
             )
-    where = f"Slice {view.position} of axis {view.axis}, counting from 0"
+    listed = ", ".join(map(str, view.positions))
+    where = f"Slice{'s' * (count > 1)} {listed} of axis {view.axis}, counting from 0"
     figure.text(0.005, 0.005, where, fontsize=canvas.FONT - 2, color="0.4", va="bottom")
+    return figure
+
+
+def plot_histograms(values: Mapping[str, np.ndarray]) -> Figure:
+    """Those of some maps' `values` (n,), up to the colour limits of `plot_maps`."""
+    from matplotlib.ticker import MaxNLocator
+
+    figure, axes = canvas.panels(len(values), 5, (2.4, 1.7), (0.15, 0.15, 0.5, 0.1))
+    for ax, (name, own) in zip(axes, values.items(), strict=True):
+        own = own * labels.display_scale(name)
+        ax.stairs(
+            *np.histogram(own, 50, _limits(own, False)),
+            fill=True,
+            color=canvas.COLOURS[0],
+        )
+        unit = f" ({labels.DIFFUSIVITY_UNIT})" * labels.is_diffusivity(name)
+        canvas.dress(ax, labels.symbol(name) + unit)
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.yaxis.set_visible(False)
+        ax.spines["left"].set_visible(False)
     return figure
 
 
@@ -124,8 +154,8 @@ def _support(planes: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(np.any(filled, axis=0))
 
 
-def _view(guides: Sequence[np.ndarray], affine: ArrayLike | None) -> _View:
-    """The slice in which `guides` fill the most voxels."""
+def _view(guides: Sequence[np.ndarray], affine: ArrayLike | None, count: int) -> _View:
+    """The slice in which `guides` fill the most voxels, or `count` even ones."""
     from nibabel.orientations import io_orientation
 
     matrix = np.eye(4) if affine is None else np.asarray(affine, dtype=float)
@@ -140,11 +170,13 @@ def _view(guides: Sequence[np.ndarray], affine: ArrayLike | None) -> _View:
     slices = zip(*(np.moveaxis(guide, axis, 0) for guide in guides), strict=True)
     counts = np.array([np.count_nonzero(_support(planes)) for planes in slices])
     fullest = np.flatnonzero(counts == counts.max())
+    filled = fullest if count == 1 else np.flatnonzero(counts >= counts.max() / 4)
+    places = ((np.arange(count) + 0.5) * len(filled) / count).astype(int)
     across, up = sorted({0, 1, 2} - {axis}, key=lambda k: world[k])
     sizes = np.linalg.norm(matrix[:3, :3], axis=0)
     return _View(
         axis,
-        int(fullest[len(fullest) // 2]),
+        tuple(np.unique(filled[places]).tolist()),
         across < up,
         (int(signs[up]), int(signs[across])),
         float(sizes[up] / sizes[across]),
@@ -191,7 +223,7 @@ def _draw(
         ax.imshow(shown, origin="lower", aspect=aspect, interpolation="nearest")
         return
     valid = inside & np.isfinite(plane)
-    values, diverging = plane[valid], name.endswith("log_ratio")
+    values, diverging = plane[valid], name.endswith(("log_ratio", "removed"))
     low, high = _limits(values, diverging)
     palette = "RdBu_r" if diverging else "gray" if metric == name else "viridis"
     image = ax.imshow(

@@ -8,14 +8,15 @@ import numpy as np
 from dipy_design.core._findings import ScanCheck
 from dipy_design.core._messages import by_number, counted
 from dipy_design.core._scan import Scan
-from dipy_design.core._status import Status, count_flags
-from dipy_design.viz._labels import number
+from dipy_design.core._status import NO_TISSUE, Status, count_flags
 from dipy_design.viz.figures._canvas import tiles
-from dipy_design.viz.figures._maps import plot_maps
+from dipy_design.viz.figures._maps import plot_histograms, plot_maps
 from dipy_design.viz.figures._quality import plot_residuals, plot_signal
 from dipy_design.viz.pages import _html as html
 from dipy_design.viz.pages._closing import closing
 from dipy_design.viz.pages._html import Html
+from dipy_design.viz.pages._methods import methods_paragraph
+from dipy_design.viz.pages._noise_section import noise_section
 
 _MEANINGS = {
     Status.FAILED: "Could not be fitted; the maps are 0",
@@ -30,16 +31,19 @@ _MEANINGS = {
     Status.AGAINST_PRIOR: "Unlike its region, so the prior may hide some contrast",
     Status.DARK: "MK is under 0.3, and far below the neighbours'",
     Status.REPAIRED: "Its b=0 samples were scaled, against ringing",
+    Status.HIGH_KURTOSIS: "MK is above 3, which in living tissue is noise",
 }
 #: These are often so many that they would hide every other flag in a picture.
 _CORRECTED = Status.SAMPLES_LEFT_OUT | Status.REPAIRED
 _MOST_LISTED = 40
+_MAIN = ("mk", "ufa", "f", "fa", "ga", "md")
 
 
 def fit_report(
     fit: Any,
     scan: Scan,
-    maps: bytes,
+    maps: Mapping[str, np.ndarray],
+    picture: bytes,
     results: Mapping[str, Any],
     *,
     title: str,
@@ -47,7 +51,7 @@ def fit_report(
     notes: Sequence[str],
     cites: Iterable[str],
 ) -> str:
-    """One subject's page, with the PNG of its `maps` and what `save_maps` gave."""
+    """One subject's page, with its main `maps`, their PNG and what `save_maps` gave."""
     scan = fit._as_fitted(scan)
     assert scan.check and scan.noise
     check, bvals, mask = scan.check, scan.gtab.bvals, scan.mask
@@ -76,14 +80,41 @@ def fit_report(
         html.section("Warnings", *warnings) if warnings else "",
         html.section(
             "Maps",
-            html.png(maps, "One slice of each of the main maps"),
+            html.png(picture, "One slice of each of the main maps"),
+            _more_of(maps, fit, scan),
             _bounds(results.get("on_bound")),
         ),
         html.section("Signal", _signal(scan, check)),
         html.section("Residuals", _residuals(scan, check.slice_ratios, left_out)),
-        html.section("Noise and flags", _voxels(fit, scan, scan.noise.sigma)),
+        html.section(
+            "Noise and flags",
+            noise_section(scan, results["quality"]),
+            _voxels(fit, scan, scan.noise.sigma * scan.noise.known),
+        ),
+        html.section(
+            "Methods, for a paper", html.tag("p", methods_paragraph(fit, scan))
+        ),
         closing(options, cites),
     )
+
+
+def _more_of(maps: Mapping[str, np.ndarray], fit: Any, scan: Scan) -> Html:
+    """Several slices of the map that noise harms most, and histograms."""
+    main = [name for name in _MAIN if name in maps]
+    if not main:
+        return Html()
+    tissue = scan.mask & (fit.status & NO_TISSUE == 0)
+    parts = []
+    if min(scan.mask.shape) > 1:
+        figure = plot_maps(
+            {main[0]: maps[main[0]]}, scan.mask, affine=scan.affine, n_slices=6
+        )
+        parts.append(
+            html.picture(figure, "Several slices", "Slices on one colour scale.")
+        )
+    figure = plot_histograms({name: maps[name][tissue] for name in main[:3]})
+    caption = "The voxels that hold tissue, but for the most extreme."
+    return html.join(*parts, html.picture(figure, "Histograms of the maps", caption))
 
 
 def _bounds(shares: Mapping[str, float] | None) -> str:
@@ -159,12 +190,6 @@ def _voxels(fit: Any, scan: Scan, sigma: np.ndarray) -> Html:
         if image is not None and image.any()
         for cell in tiles(plot_maps({name: image}, mask, affine=scan.affine))
     ]
-    caption = "The noise level comes from the residuals of the weighted volumes"
-    caption += (
-        f"; its median is {number(np.median(sigma[mask]))}."
-        if sigma.any()
-        else ", and there are too few."
-    )
     rows = [
         [
             str(flag.name),
@@ -177,8 +202,6 @@ def _voxels(fit: Any, scan: Scan, sigma: np.ndarray) -> Html:
     ]
     flags = html.table(["Flag", "In status.nii.gz", "Voxels", "Meaning"], rows, "text")
     return html.join(
-        html.picture_of(cells, "Noise and flags", caption)
-        if cells
-        else html.aside(caption),
+        html.picture_of(cells, "Noise and flags", "One slice.") if cells else "",
         flags if rows else html.tag("p", "No voxel is flagged."),
     )

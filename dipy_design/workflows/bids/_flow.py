@@ -40,7 +40,7 @@ _FOUND = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
 
 def _passed_on(model: str) -> dict[str, Any]:
     """The fields of a fit command's options that BIDS does not settle."""
-    settled = {*_FOUND, "out_dir", "bdeltas", "series", "extract_pam_values"}
+    settled = {*_FOUND, "out_dir", "bdeltas", "series", "extract_pam_values", "regions"}
     settled |= {*DkiAisOptions.file_options(), *(["sigma"] if model == "dki" else [])}
     own = fields(_FLOWS[model]._options_class)
     return {one.name: one for one in own if one.init and one.name not in settled}
@@ -155,6 +155,9 @@ class BidsFlow(Flow):
             own.default_maps = _DEFAULT_MAPS.get(options.model)
         subjects = _subjects(options)
         more = {name: path for name, path in own.inputs().items() if path}
+        if own.noise_map is not None:  # a number replaces each scan's map too
+            for one in subjects:
+                one.files.pop("noise_map", None)
         subjects = [
             one._replace(files=one.files | files, fault=one.fault or fault)
             for one, (files, fault) in zip(

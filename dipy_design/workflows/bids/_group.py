@@ -7,13 +7,14 @@ from typing import Any
 from dipy_design.core._messages import logger
 from dipy_design.core._status import NO_TISSUE
 from dipy_design.io._files import write_files
+from dipy_design.io._tsv import as_tsv
 from dipy_design.io.images._regions import region_means
 from dipy_design.viz.pages._group_report import group_report
 from dipy_design.workflows.bids._names import BidsNaming
 from dipy_design.workflows.cohort._naming import holds_whole_run
 from dipy_design.workflows.cohort._pairing import named_parts
 from dipy_design.workflows.cohort._subjects import Subject
-from dipy_design.workflows.cohort._table import COLUMNS, as_tsv, row_of
+from dipy_design.workflows.cohort._table import COLUMNS, row_of
 
 _NOT_AVERAGED = ("status", "n_outliers", "b0_factors")
 

@@ -46,6 +46,7 @@ _MAPS = {
     "condition": ("condition number of the Fisher matrix", _NONE),
     "r_hat": ("split R-hat of the Markov chain", _NONE),
     "s0": ("fitted signal at b=0", _SIGNAL),
+    "denoised": ("denoised signal", _SIGNAL),
     "sigma": ("noise level", _SIGNAL),
     "status": ("sum of the flags of dipy_design.core.Status", _NONE),
     "n_outliers": ("number of samples left out as outliers", _NONE),

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 from dipy_design.core._messages import logger
 
 _IMAGES = (".nii", ".nii.gz")
+_NOISE = {"noise", "noisemap", "sigma"}
+#: The entities that say what a file holds, and not to which scan it belongs.
+_DESCRIPTIONS = ("desc-", "stat-", "param-", "model-", "mod-")
 #: Each input: what it is called, the entities that mark its file, and its extensions.
 _INPUTS: dict[str, tuple[str, dict[str, str], tuple[str, ...]]] = {
     "bvalues_files": (".bval", {"suffix": "dwi"}, (".bval",)),
@@ -113,9 +116,38 @@ def _with_inputs(image: _File, files: Sequence[_File], root: Path) -> BidsScan:
             faults.append(f"its {kind} may be {' or '.join(x.name for x in own)}")
         elif argument != "bdeltas":
             faults.append(f"it has no {kind}")
+    if len(own := _noise_maps(image, files)) == 1:
+        found["noise_map"] = str(own[0])
+    elif own:
+        logger.warning(
+            "%s may have the noise map %s; choose with --noise_map",
+            image.path.name,
+            " or ".join(x.name for x in own),
+        )
     name = re.sub(r"_desc-preproc|_dwi\.nii(\.gz)?$", "", image.path.name)
     folder = image.path.parent.relative_to(root)
     return BidsScan(folder, name, found, ", and ".join(faults) or None)
+
+
+def _noise_maps(image: _File, files: Sequence[_File]) -> list[Path]:
+    """The images beside a scan, and in its space, that have noise or sigma in a name.
+
+    BIDS has no name for them yet, so that may be their suffix or any description.
+    """
+    scan, ranked = set(image.path.name.split("_")), defaultdict(list)
+    space = {word for word in scan if word.startswith("space-")}
+    for path, entities in files:
+        *words, suffix = path.name.split(".")[0].split("_")
+        notes = [word for word in words if word.startswith(_DESCRIPTIONS)]
+        own = set(words) - set(notes)
+        if (
+            path.parent == image.path.parent
+            and entities.get("extension") in _IMAGES
+            and _NOISE & {word.split("-")[-1].lower() for word in (*notes, suffix)}
+            and space <= own <= scan
+        ):
+            ranked[len(own)].append(path)
+    return ranked[max(ranked)] if ranked else []
 
 
 def _nearest(

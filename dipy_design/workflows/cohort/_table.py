@@ -1,9 +1,8 @@
 """subjects.tsv: a row of quality figures for each subject of a cohort."""
 
 import csv
-import io
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 from dipy_design.core._messages import logger
 from dipy_design.io._files import write_files
 from dipy_design.io._outputs import REPORT
+from dipy_design.io._tsv import as_tsv
 from dipy_design.workflows.cohort._subjects import Subject
 
 TABLE = "subjects.tsv"
@@ -23,8 +23,6 @@ COLUMNS = (
     *(f"median_{name}" for name in _MEDIANS),
     *("findings", "warnings", "error"),
 )
-#: BIDS' word for a value that is missing.
-_MISSING = "n/a"
 
 
 def write_table(
@@ -50,14 +48,6 @@ def row_of(subject: Subject, error: Exception | str | None) -> dict[str, Any]:
     if error:
         return {"result": "failed", "error": " ".join(str(error).split())}
     return {"result": "fitted", **_figures(subject.report())}
-
-
-def as_tsv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
-    return text.getvalue().encode(errors="backslashreplace")
 
 
 def _earlier_rows(path: Path) -> dict[str, dict[str, Any]] | None:
@@ -90,9 +80,3 @@ def _figures(report: Mapping[str, Any]) -> dict[str, Any]:
         "findings": " ".join(quality["findings"]) or "none" if quality else None,
         "warnings": len(report.get("warnings", ())),
     }
-
-
-def _cell(value: Any) -> str:
-    if value is None:
-        return _MISSING
-    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -68,7 +68,7 @@ class StudyOptions(ScanOptions):
     snr_from_pilot: Annotated[
         bool,
         "Take the SNR from the residuals of the pilot's weighted volumes, and "
-        "--b0_scatter from its b=0 volumes. The pilot must not be denoised.",
+        "--b0_scatter from its b=0 volumes. A denoised pilot needs --noise_map.",
     ] = False
     b0_scatter: Annotated[
         float | None,
@@ -106,7 +106,8 @@ class StudyOptions(ScanOptions):
         yield from super().unused()
         if not self.pilot:
             names = "outliers", "eddy_outliers", "exclude", "level", "no_checks"
-            yield from self.no_effect("without --pilot", *names, "b0_threshold")
+            noise = "denoise", "rician", "n_coils", "noise_map"
+            yield from self.no_effect("without --pilot", *names, *noise, "b0_threshold")
         if not self.echo_times:
             yield from self.no_effect("without --echo_times", "t2", "excitations")
         elif self.tr is None:

@@ -81,6 +81,11 @@ def _measured(
 ) -> tuple[float, Scanner]:
     """The pilot's SNR at the scanner's first pair, and the scanner with its scatter."""
     noise = pilot.scan.noise
+    if noise and noise.already_denoised and not noise.known:
+        raise ValueError(
+            "the pilot has been denoised, so its residuals do not tell its SNR; give "
+            "--noise_map, or --snr"
+        )
     if not (noise and noise.snr > 0):
         raise ValueError(
             "the pilot does not tell its SNR, which takes a b=0 volume and more "

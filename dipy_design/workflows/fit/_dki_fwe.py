@@ -21,7 +21,12 @@ from dipy_design.reconst.free_water._model import (
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
-from dipy_design.workflows.fit._options import REPAIR_DARK, FitOptions, maps_help
+from dipy_design.workflows.fit._options import (
+    REPAIR_DARK,
+    FitOptions,
+    maps_help,
+    named_file,
+)
 
 
 @dataclass(kw_only=True)
@@ -33,8 +38,8 @@ class DkiFweOptions(FitOptions):
     ] = "BSP"
     sigma: Annotated[
         float | File | None,
-        "The noise level, as a number or an image. By default it is the smooth map "
-        "that the checks measure.",
+        "The noise level, as a number or an image. By default it is --noise_map, or "
+        "the smooth map that the checks measure.",
     ] = None
     noise: Annotated[
         str, "rician, or gaussian for real-valued or bias-corrected data."
@@ -93,6 +98,13 @@ class DkiFweOptions(FitOptions):
             yield from self.no_effect(where, "shrinkage")
         if self.fit_method == "NLS" and self.noise.lower() != "gaussian":
             yield from self.no_effect("on NLS but for p_value; ML is Rician", "noise")
+        if (
+            self.fit_method != "NLS"
+            and self.noise.lower() == "rician"
+            and not self.noise_map
+        ):
+            where = f"on {self.fit_method}, whose likelihood has the floor"
+            yield from self.no_effect(where, "rician")
         if self.no_water:
             yield from self.no_effect("with --no_water", "diso", "f_max")
         if self.te is None:
@@ -101,12 +113,9 @@ class DkiFweOptions(FitOptions):
             yield from self.no_effect("unless volume_fraction is saved", "te")
 
     def inputs(self) -> dict[str, File | None]:
-        image = (
-            None if self.sigma is None or _is_number(self.sigma) else str(self.sigma)
-        )
         return {
             **super().inputs(),
-            "sigma": image,
+            "sigma": named_file(self.sigma),
             "labels": self.labels,
             "prior": self.prior,
         }
@@ -160,14 +169,6 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
             return {"labels": labels}
         prior = _read_priors(files["prior"], labels is not None)
         return {"labels": labels, "prior": prior}
-
-
-def _is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except ValueError:
-        return False
-    return True
 
 
 def _read_priors(path: str, by_label: bool) -> Any:

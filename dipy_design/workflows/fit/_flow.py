@@ -14,6 +14,7 @@ from dipy_design.io._save_maps import Place
 from dipy_design.io.images._nifti import Nifti
 from dipy_design.io.images._read_ahead import ReadAhead
 from dipy_design.reconst._maps import maps_of
+from dipy_design.reconst._regions import as_labels
 from dipy_design.viz.figures._maps import plot_maps
 from dipy_design.viz.pages._fit_report import fit_report
 from dipy_design.workflows._flow import write_page
@@ -75,15 +76,13 @@ class FitFlow(SubjectsFlow[_Options]):
         arguments = self._fit_arguments(scan, files)
         times = options.arguments("te", "t2_tissue", "t2_water")
         maps = options.chosen(maps_of(model, **times))
+        regions = as_labels(scan, files["regions"]) if "regions" in files else None
         warn_of_other_subjects(files)
+        steps = options.for_prepare()
+        for name in {"grad_dev", "eddy_outliers", "noise_map"} & files.keys():
+            steps[name] = files[name]
         started = time.perf_counter()
-        scan = preprocess.prepare(
-            scan,
-            grad_dev=files.get("grad_dev"),
-            eddy_outliers=files.get("eddy_outliers"),
-            kurtosis=self.kurtosis,
-            **options.for_prepare(),
-        )
+        scan = preprocess.prepare(scan, kurtosis=self.kurtosis, **steps)
         prepared = time.perf_counter()
         fit = model.fit(scan, **arguments)
         figures = io.save_maps(
@@ -91,6 +90,7 @@ class FitFlow(SubjectsFlow[_Options]):
             scan,
             place,
             save_metrics=list(maps),
+            regions=regions,
             **options.arguments("npeaks", "extract_pam_values"),
             **times,
         )
@@ -137,5 +137,5 @@ def _write_page(
     maps = {stem: read(stem) for stem in shown or ["status"]}
     figure = plot_maps(maps, scan.mask, affine=scan.affine)
     figure.savefig(place("maps.png"), pil_kwargs={"compress_level": 3})
-    text = fit_report(fit, scan, place("maps.png").read_bytes(), figures, **run)
+    text = fit_report(fit, scan, maps, place("maps.png").read_bytes(), figures, **run)
     write_page(place("report.html").parent, text, place("report.html").name)

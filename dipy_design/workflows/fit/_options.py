@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Annotated, Any, ClassVar
 
+from dipy_design.core._floor import MOST_COILS
 from dipy_design.core._threads import thread_count
-from dipy_design.core._validation import choice, positive
+from dipy_design.core._validation import choice, positive, whole
 from dipy_design.io._outputs import REPORT
 from dipy_design.io._save_maps import file_names
 from dipy_design.preprocess._prepare import OUTLIERS
 from dipy_design.preprocess._steps import highest_b, volume_numbers
-from dipy_design.reconst._maps import Map, chosen_maps, map_names
+from dipy_design.reconst._maps import DENOISED, Map, chosen_maps, map_names
 from dipy_design.workflows._options import KEEP_B, OUT_DIR, File, Options
 
 #: The four files of a series: the image, the b-values, the vectors and the shapes.
@@ -22,10 +23,21 @@ REPAIR_DARK = (
 )
 
 
+def named_file(value: float | File | None) -> File | None:
+    """The value of an option that takes a number or a file, if it is a file."""
+    try:
+        float(value or 0)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return str(value)
+    return None
+
+
 def maps_help(maps: Mapping[str, Map]) -> str:
     """The help of `save_metrics`."""
     usual, others = (
-        " ".join(name for name, one in maps.items() if one.default == default)
+        " ".join(
+            name for name, one in {**maps, **DENOISED}.items() if one.default == default
+        )
         for default in (True, False)
     )
     return (
@@ -51,6 +63,22 @@ class ScanOptions(Options):
         "Volumes to leave out, counting from 0, such as 3 10-12.",
     ] = None
     level: Annotated[bool, "Remove signal drift and steps, by the b=0 volumes."] = False
+    denoise: Annotated[
+        bool, "Denoise the scan inside its mask, and correct its noise floor."
+    ] = False
+    rician: Annotated[
+        bool, "Correct the noise floor alone. Real-valued data are left as they are."
+    ] = False
+    n_coils: Annotated[
+        int | None,
+        "The image is the root sum of squares of this many channels, whose higher "
+        "noise floor is then corrected.",
+    ] = None
+    noise_map: Annotated[
+        float | File | None,
+        "The noise level of the raw scan, as an image or a number. A scan that is "
+        "denoised already needs it; by default it comes from the residuals.",
+    ] = None
     keep_b: Annotated[bool, KEEP_B] = False
     b0_threshold: Annotated[
         float,
@@ -66,6 +94,10 @@ class ScanOptions(Options):
         super().__post_init__()
         self.outliers = choice("outliers", self.outliers or "none", OUTLIERS)
         volume_numbers(self.exclude)
+        if self.n_coils is not None:
+            whole("n_coils", self.n_coils, 1, MOST_COILS)
+        if self.noise_map is not None and not named_file(self.noise_map):
+            self.noise_map = positive("noise_map", float(self.noise_map))  # type: ignore[arg-type]
         if self.b0_threshold != 0:
             positive("b0_threshold", self.b0_threshold)
 
@@ -74,9 +106,10 @@ class ScanOptions(Options):
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def for_prepare(self) -> dict[str, Any]:
-        """The arguments of ``prepare``, but for files and the choice of volumes."""
-        names = "no_checks", "level", "outliers", "repair_dark", "num_threads"
-        return self.arguments(*names)
+        """The arguments of ``prepare``, but for a subject's files and the volumes."""
+        noise = "denoise", "rician", "n_coils", "noise_map"
+        others = "no_checks", "level", "outliers", "repair_dark", "num_threads"
+        return self.arguments(*noise, *others)
 
 
 @dataclass
@@ -105,6 +138,11 @@ class FitOptions(ScanOptions):
         File | None,
         "Gradient nonlinearity, as HCP's grad_dev.nii.gz: 9 volumes on the same grid.",
     ] = None
+    regions: Annotated[
+        File | None,
+        "A label image. regions.tsv gets each map's mean, median and standard error in "
+        "each label, which takes a dozen more fits.",
+    ] = None
     no_report: Annotated[
         bool, "Draw neither maps.png nor report.html; report.json is still written."
     ] = False
@@ -122,14 +160,16 @@ class FitOptions(ScanOptions):
         thread_count(self.num_threads)
         highest_b(self.b_max)
         self.save_metrics = [
-            choice("map", name, (*self.maps, "default"))
+            choice("map", name, (*self.maps, *DENOISED, "default"))
             for name in map_names(self.save_metrics, self.maps)
         ]
+        if "denoised" in self.save_metrics and not self.denoise:
+            raise ValueError("the map denoised needs --denoise")
 
     def chosen(self, maps: Mapping[str, Map] | None = None) -> dict[str, Map]:
         """The maps to write: of a model's, or else of all that the command knows."""
         return chosen_maps(
-            self.save_metrics or (), maps or self.maps, self.default_maps
+            self.save_metrics or (), maps or self.maps | DENOISED, self.default_maps
         )
 
     @classmethod
@@ -154,14 +194,13 @@ class FitOptions(ScanOptions):
         """The usual names of the files that the options ask for."""
         pages = () if self.no_report else ("report.html", "maps.png")
         peaks = getattr(self, "extract_pam_values", False)
-        return [REPORT, *pages, *file_names(self.chosen(), peaks)]
+        return [REPORT, *pages, *file_names(self.chosen(), peaks, bool(self.regions))]
 
     def inputs(self) -> dict[str, File | None]:
         """The options that name files, the image first."""
         names = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
-        return {
-            name: getattr(self, name) for name in (*names, "eddy_outliers", "grad_dev")
-        }
+        own = self.arguments(*names, "eddy_outliers", "grad_dev", "regions")
+        return own | {"noise_map": named_file(self.noise_map)}
 
     def all_series(self, files: dict[str, str]) -> list[Series]:
         """The series among one subject's `files`."""
