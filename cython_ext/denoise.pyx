@@ -91,21 +91,21 @@ cdef void product(
 cdef void invert_with_ridge(double* a, double ridge) noexcept nogil:
     """a <- inv(a + ridge I) for a positive semidefinite a, by Gauss-Jordan."""
     cdef vec pivot_row[VECS]
+    cdef vec kept[VECS]  # 0 in the pivot's column, which becomes that of the inverse
+    cdef vec* row
     cdef double scale, factor
     cdef Py_ssize_t i, j, k
     for k in range(GROUP):
-        scale = 1 / (a[k * GROUP + k] + ridge)
-        a[k * GROUP + k] = 0
+        scale, a[k * GROUP + k] = 1 / (a[k * GROUP + k] + ridge), 1
         for j in range(VECS):
-            pivot_row[j] = (<vec*> a)[k * VECS + j] * scale
+            pivot_row[j], kept[j] = (<vec*> a)[k * VECS + j] * scale, splat(1)
+        (<double*> kept)[k] = 0
         for i in range(GROUP):
-            factor = a[i * GROUP + k]
+            row, factor = <vec*> a + i * VECS, a[i * GROUP + k]
             for j in range(VECS):
-                (<vec*> a)[i * VECS + j] -= pivot_row[j] * factor
-            a[i * GROUP + k] = -factor * scale
+                row[j] = row[j] * kept[j] - pivot_row[j] * factor
         for j in range(VECS):
             (<vec*> a)[k * VECS + j] = pivot_row[j]
-        a[k * GROUP + k] = scale
 
 
 cdef void gather(

@@ -9,16 +9,19 @@ from functools import cache
 import numpy as np
 
 MOST_COILS = 128
-#: No amplitude is told from the floor below this. A lower limit leaves more scatter in
-#: the logarithm, and a higher one more bias.
+#: No signal is told from the floor below this, times the fourth root of the coils. A
+#: lower limit leaves more scatter in the logarithm, and a higher one more bias.
 _LEAST_AMPLITUDE = 0.35
+#: The same for single samples, whose logarithms a fit has not averaged.
+_LEAST_SAMPLE = 0.7
 _ENTRIES = 4096
 
 
 def amplitude(mean: np.ndarray, n_coils: int) -> np.ndarray:
     """The signal whose magnitudes have this `mean`."""
     square, index = _look_up(mean, n_coils)
-    return np.sqrt(square - _tables(n_coils)[1][index])
+    found = np.sqrt(square - _tables(n_coils)[1][index])
+    return np.maximum(found, _LEAST_SAMPLE * n_coils**0.25)
 
 
 def gain(mean: np.ndarray, n_coils: int, logs: bool) -> np.ndarray:

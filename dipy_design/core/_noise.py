@@ -32,9 +32,9 @@ class NoiseModel:
     from_map : bool
         Whether `sigma` is a `noise_map`.
     floor_bias : float
-        About how far the noise floor raises MK in the quarter of the tissue that it
-        harms most; with only two b-values, the share by which it lowers MD there. It is
-        0 if that is unknown.
+        About how far the noise floor raises the tissue's mean kurtosis in a fit without
+        constraints; with only two b-values, the share by which it lowers MD. It is 0 if
+        that is unknown.
     """
 
     sigma: np.ndarray = field(repr=False)

@@ -10,11 +10,8 @@ from dipy_design.preprocess._acquired import Acquired
 from dipy_design.preprocess._group_filters import GroupFilters
 from dipy_design.preprocess._neighbours import Neighbours
 from dipy_design.preprocess._noise import smoothed
-from dipy_design.preprocess._reference import independent_columns
 from dipy_design.preprocess._residual_patches import residual_patches
 from dipy_design.preprocess._robust import scatter, spread
-from dipy_design.signals._dki import Dki
-from dipy_design.signals._qti import Qti
 
 #: The filters take this many components, or as many as the model has parameters.
 _COMPONENTS = 32
@@ -41,7 +38,9 @@ class Components:
         self.sigma = np.maximum(sigma, typical / _HIGHEST_SNR).astype(np.float32)
         signals = signals / self.sigma[some, None]
         signals = signals[sound & (np.abs(signals).max(axis=1) < _WILD)]
-        self.basis, self.gains, self.count = _basis(signals.astype(float), voxels.scan)
+        self.basis, self.gains, self.count = _basis(
+            signals.astype(float), acquired.reference.plain
+        )
 
         found = np.empty((len(voxels), len(self.gains)), dtype=np.float32)
 
@@ -59,14 +58,13 @@ class Components:
         self.values = found[self.neighbours.voxels, : self.count]
 
 
-def _basis(signals: np.ndarray, scan: Scan) -> tuple[np.ndarray, np.ndarray, int]:
+def _basis(signals: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Components (N, k) of `signals` (n, N), their gains (k,), and how many lead.
 
-    The leading ones take in all that the model can fit, even if it is rare in the scan.
+    The leading ones take in all that the model of these `rows` can fit, however rare.
     The others are scaled by Wiener's gain, or dropped if they hold only noise.
     """
-    (n, n_volumes), scheme = signals.shape, scan._scheme
-    rows = independent_columns((Dki() if scheme.is_linear else Qti()).rows(scheme))
+    n, n_volumes = signals.shape
     model = np.linalg.qr(rows * signals.mean(axis=0)[:, None])[0]
     stacked = np.vstack([signals / np.sqrt(n), model.T])
     if len(stacked) >= n_volumes:

@@ -12,7 +12,7 @@ from dipy_design._ext import denoise as kernel
 from dipy_design.core._threads import CHUNK, chunks, each_chunk, map_chunks
 
 #: The first estimate keeps what has this many times the most power that noise can have.
-THRESHOLD = 2.2
+THRESHOLD = 2.5
 #: That lacks weak signal, so the second takes the noise to have only this variance.
 WIENER_NOISE = 0.5
 #: It takes at most this many components at a time, as a group has too few voxels to
@@ -20,7 +20,7 @@ WIENER_NOISE = 0.5
 WIENER_COMPONENTS = 16
 #: This share of a patch's mean residual is put back. Small lesions, and fibres that
 #: turn, are too rare in a group to have a dimension of their own.
-RETURNED = 0.6
+RETURNED = 0.55
 #: Correlated noise is weak in fine detail. Taking it to be weaker than this there would
 #: keep any that the estimate of the correlation misses.
 LEAST_VARIANCE = 0.7

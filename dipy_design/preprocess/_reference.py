@@ -35,6 +35,8 @@ class Reference:
         self.rows = independent_columns(np.hstack([rows, isotropic, b**2 * tensor]))
         if len(scheme) < self.rows.shape[1] + min(_SPARE, self.rows.shape[1] / 2):
             self.rows = independent_columns(np.hstack([tensor, isotropic]))
+        #: Those of DKI or QTI alone.
+        self.plain = independent_columns(rows)
         self.weighted = scheme.weighted
         shells = (shell.volumes for shell in scheme.shells())
         self.shells = [own for own in shells if len(own) >= _LARGE_SHELL]

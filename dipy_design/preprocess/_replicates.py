@@ -31,15 +31,19 @@ def replicates(
     count: int,
     compares: str,
     threads: int | None,
+    for_regions: bool,
 ) -> Iterator[Scan]:
     """For a scan whose noise is known, and a model that `compares` as ``Model`` says.
 
-    `fitted` gives the signals (n, N) of the voxels at some indices.
+    `fitted` gives the signals (n, N) of the voxels at some indices. Another program's
+    denoiser has hardly changed the noise in a region's mean, so repeats `for_regions`
+    get all of the raw scan's.
     """
     noise, acquired, rng = scan.noise, Acquired(scan), np.random.default_rng(0)
     assert noise
     voxels, n_coils = acquired.voxels, noise.n_coils * (not noise.already_denoised)
-    draw = _Leftover(acquired, threads) if noise.already_denoised else _Noise(acquired)
+    less = noise.already_denoised and not for_regions
+    draw = _Leftover(acquired, threads) if less else _Noise(acquired)
     has_floor = n_coils and not scan.floor_removed and compares != "magnitudes"
 
     def clean(part: slice) -> np.ndarray:
@@ -66,8 +70,8 @@ def replicates(
 
     plain = scan._noisy._with(_selected=None, drift=None, b0_factors=None)
     truth, columns = acquired.image(clean, threads), acquired.columns
-    if scan.denoised and not noise.already_denoised:
-        # The noise that was left would pass for signal, and let more noise through.
+    if len(voxels.shape) in (2, 3) and not noise.already_denoised:
+        # A fit's own noise puts it on constraints, and passes for signal in a denoiser.
         clean_scan = plain._with(_image=truth, noise=replace(noise, n_coils=0))
         truth = with_noise_removed(clean_scan, threads)._restored or truth
     for _ in range(count):
@@ -88,6 +92,7 @@ class _Noise:
         assert scan.noise
         everywhere = np.ones(len(voxels), dtype=bool)
         along = residual_patches(voxels, everywhere, acquired.reference).along_axes
+        along = along * (not scan.noise.already_denoised)  # its residuals do not tell
         padded = np.array(voxels.shape or (1,)) + 2
         self._places = np.ravel_multi_index(voxels.where(slice(None)), tuple(padded))
         self._size = 1 << (max(int(padded.prod()), _LEAST_FIELD) - 1).bit_length()

@@ -41,7 +41,7 @@ _Fit = TypeVar("_Fit", bound="Fit")
 #: What a fit remembers of its scan, and of the arguments that come with plain arrays.
 _OF_SCANS = Scan.__annotations__.keys() - {"_image", "_selected", "_source", "affine"}
 _OF_ARRAYS = {"mask", "_weights", "grad_dev"}
-#: With more than this, the floor adds about 0.03 to the mean MK of white matter.
+#: With more than this, the floor adds about 0.03 to the mean kurtosis of CAIS.
 _FLOOR_BIAS = 0.06
 
 
@@ -269,14 +269,17 @@ class Fit(ReconstFit):
                 stacklevel=3,
             )
 
-    def _refits(self, scan: Scan, count: int, threads: int) -> Iterator[Self]:
+    def _refits(
+        self, scan: Scan, count: int, threads: int, for_regions: bool
+    ) -> Iterator[Self]:
         """The fits of `replicates` of its `scan`, as that was fitted."""
         fits: Any = self if self.shape else self[np.newaxis]
 
         def fitted(where: tuple[np.ndarray, ...]) -> np.ndarray:
             return fits[where]._fitted_signal()
 
-        for copy in replicates(scan, fitted, count, self.model._compares, threads):
+        compares = self.model._compares
+        for copy in replicates(scan, fitted, count, compares, threads, for_regions):
             yield self._refit(copy, threads)
 
     def _refit(self, scan: Scan, threads: int) -> Self:

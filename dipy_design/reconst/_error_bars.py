@@ -60,6 +60,8 @@ class NoiseLog:
             "b0_sigma": voxels.zeros(),
             "left_out": voxels.zeros(-(-n_volumes // 8), dtype=np.uint8),
         }
+        # A stored fit without this keeps the error bars that it had: a free fit's.
+        self.arrays["with_constraints"] = voxels.mask
         if not is_binary(scan._weights):
             self.arrays["weights"] = voxels.zeros(n_volumes, dtype=np.float32)
 
@@ -174,7 +176,7 @@ def measured_shares(fit: Any, scan: Scan, threads: int) -> np.ndarray:
         return np.hstack(fits).astype(np.float32)
 
     count = int(np.clip(_VOXELS // len(voxels), *_REPEATS))
-    found = [metrics(again) for again in fit._refits(scan, count, threads)]
+    found = [metrics(again) for again in fit._refits(scan, count, threads, False)]
     with np.errstate(all="ignore"):
         ratios = np.var(found, axis=0, ddof=1) / formula
     for k, own in enumerate(ratios):
@@ -203,7 +205,7 @@ def _variances(fit: Any, names: Sequence[str]) -> np.ndarray:
     if (null := model._solver.null).size:  # the fit holds these at 0
         normal += 1e3 * normal.max(axis=(1, 2), keepdims=True) * (null @ null.T)
     inverse = invert(normal)[0]
-    if model._projection is not None:
+    if model._projection is not None and "with_constraints" in noise:
         variance = (fit.sigma / fit.S0_hat)[:, None, None] ** 2
         springs = model._projection.stiffness(theta, variance * inverse)
         inverse = invert(normal + variance * springs)[0]

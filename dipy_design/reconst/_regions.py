@@ -117,7 +117,7 @@ def statistics(
     if moving and scan.noise and scan.noise.known:
         count = int(np.clip(_VOXELS // scan.mask.sum(), *_REPEATS))
         with progress_bar(count, "standard errors") as bar:
-            for again in fit._refits(scan, count, threads):
+            for again in fit._refits(scan, count, threads, True):
                 for stem, values in values_of(again, moving).items():
                     repeats[stem].append(means(values))
                 bar.update()

@@ -15,10 +15,30 @@ import numpy as np
 
 from dipy_design import _ext
 
-from . import brain, checks, corrections, design, kernels, peers, scale, tract_integrity
+from . import (
+    brain,
+    checks,
+    corrections,
+    design,
+    kernels,
+    noise,
+    peers,
+    scale,
+    tract_integrity,
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
-modules = brain, scale, checks, peers, tract_integrity, kernels, corrections, design
+modules = (
+    brain,
+    scale,
+    checks,
+    peers,
+    tract_integrity,
+    kernels,
+    corrections,
+    noise,
+    design,
+)
 sections = {
     section: header for module in modules for section, header in module.SECTIONS.items()
 }

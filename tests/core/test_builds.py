@@ -22,6 +22,7 @@ from dipy_design.reconst import (
 )
 from tests.design.common import problem_for, random_moves
 from tests.preprocess.dropouts import with_dropouts
+from tests.preprocess.noisy import anatomy, denoised, magnitude
 from tests.scans import simulated
 
 INSTALLED = [
@@ -60,6 +61,7 @@ def results():
     spoilt = with_dropouts(data, gtab, 0.05, 1).data
     return {
         "outliers": AisDkiModel(gtab, outliers="voxels").fit(spoilt).mk(),
+        "denoised": denoised(magnitude(anatomy(gtab, (7, 7, 3)), 0.05), gtab),
         "error bars": held.std["mk"],
         "awf": held.awf,
         "NLS": IwllsQtiModel(btens, "NLS").fit(trajectory).fa,

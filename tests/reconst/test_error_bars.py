@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* are dark")
 UAIS = partial(AisDkiModel, fit_method="UAIS")
 CASES = [
     ("dki", UAIS),
+    ("dki", AisDkiModel),
     ("hot", HotModel),
     ("hot", partial(HotModel, n_reweights=0)),
     *[("qti", partial(IwllsQtiModel, fit_method=m)) for m in ("LLS", "IWLLS", "NLS")],
@@ -58,11 +59,6 @@ def test_against_monte_carlo(name, make):
     assert np.median(fit.sigma) == pytest.approx(5, rel=0.03)
     for each in fit.std:
         assert over_observed(fit, each) == pytest.approx(1, abs=0.15), each
-
-
-def test_constraints_scatter_less_than_stated():
-    gtab, data = repeats("dki")
-    assert 1 < over_observed(AisDkiModel(gtab).fit(data), "mk") < 1.5
 
 
 def test_samples_left_out_and_a_noisier_b0_count():

@@ -5,8 +5,11 @@ import numpy as np
 from dipy_design.core import _floor as floor
 from dipy_design.core._findings import Finding
 from dipy_design.core._noise import NoiseModel
+from dipy_design.core._samples import Samples
 from dipy_design.core._scheme import Scheme
 from dipy_design.preprocess._reference import Reference
+from dipy_design.preprocess._robust import median
+from dipy_design.solvers._least_squares import LeastSquares
 
 #: Real-valued data have at least this share of the negative samples that normal noise
 #: gives. Magnitudes that have been interpolated have under half of them.
@@ -20,6 +23,10 @@ _UNEVEN, _UNEVEN_WITH_MAP = 2.3, 1.5
 _NO_NOISE = 200
 #: A noise map and the residuals of a raw scan agree within this factor.
 _AGREEMENT = 1.4
+#: Tissue has at most this multiple of the median MD.
+_FLUID = 1.3
+#: No voxel counts with a larger change.
+_WILD = 0.3
 
 
 def is_real_valued(values: np.ndarray, reference: Reference) -> bool:
@@ -44,17 +51,23 @@ def floor_bias(
     """That of the noise model, from some voxels' `values` (n, N) in sigmas."""
     if not n_coils:
         return 0.0
-    n_terms = min(len(np.unique(scheme.nominal.b)), 3)
-    rows = np.vander(scheme.b / scheme.b_max, max(n_terms, 2), increasing=True)
-
-    def measure(signals: np.ndarray) -> np.ndarray:
-        terms = np.linalg.pinv(rows) @ np.log(signals).T
-        return 6 * terms[2] / terms[1] ** 2 if n_terms == 3 else -np.log(-terms[1])
-
-    fitted = reference.predict(values, logs=False)
-    rise = measure(fitted) - measure(fitted / floor.gain(fitted, n_coils, True))
+    gains = floor.gain(reference.predict(values, logs=False), n_coils, True)
+    model, powers = (
+        LeastSquares(reference.plain),
+        min(len(np.unique(scheme.nominal.b)), 3),
+    )
+    logs = [
+        model.fit(Samples(x), 2)[0] @ reference.plain.T
+        for x in (values, values / gains)
+    ]
+    rows = np.vander(scheme.b / scheme.b_max, max(powers, 2), increasing=True)
+    terms = np.linalg.pinv(rows) @ np.transpose(logs, (0, 2, 1))
+    decay = -terms[:, 1]
+    measures = 6 * terms[:, 2] / decay**2 if powers == 3 else -np.log(decay)
+    # Fluid is at the floor in any scan.
+    rise = np.subtract(*measures)[decay[0] < _FLUID * median(decay[0])]
     rise = rise[np.isfinite(rise)]
-    return float(np.quantile(rise, 0.75)) if len(rise) else 0.0
+    return float(np.clip(rise, -_WILD, _WILD).mean()) if len(rise) else 0.0
 
 
 def is_denoised(unevenness: float, snr: float, share_left: float) -> bool:

@@ -39,6 +39,8 @@ _CHUNK = 1024
 _HIGHEST_SNR = 3e5
 #: A shell tells water from tissue if it leaves this much of the water's signal.
 _LOW_SHELL = 0.1
+#: About this share of the noise is left, after denoising, in what the model can fit.
+_LEFT = 0.5
 F_MAX = 0.85
 
 
@@ -65,7 +67,8 @@ class DkiFweModel(Model[DkiFweFit]):
         mode, and BSP the posterior mean and its uncertainty, by MCMC.
     sigma : float or array_like (...), optional
         The noise level, in the data's unit. By default it is the map of the scan's
-        noise model; without one, the median of that map.
+        noise model; without one, the median of that map. Of a scan that `prepare` has
+        denoised, the fit takes half.
     noise : {"rician", "gaussian"}, optional
         Use Gaussian for bias-corrected data. NLS always does, and so does any fit of a
         Scan that is real-valued or has been denoised here. A Scan's `n_coils` makes
@@ -197,7 +200,7 @@ class DkiFweModel(Model[DkiFweFit]):
             self._regions(ScanVoxels(scan, c_order=True), labels, prior)
         voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
         if self.sigma is not None and scan.noise:
-            sigma = self._sigma(voxels, threads)
+            sigma = self._raw_sigma(voxels, threads)
             for finding in contradiction(sigma[sigma > 0], scan.noise, scan.mask):
                 warnings.warn(str(finding), stacklevel=2)
         fit = self._fit(voxels, threads, labels, prior)
@@ -281,7 +284,11 @@ class DkiFweModel(Model[DkiFweFit]):
         return values
 
     def _sigma(self, voxels: ScanVoxels, threads: int) -> np.ndarray:
-        """Each voxel's noise level; 0 where a map has none."""
+        """Each voxel's noise level, for the fit."""
+        return self._raw_sigma(voxels, threads) * (_LEFT if voxels.scan.denoised else 1)
+
+    def _raw_sigma(self, voxels: ScanVoxels, threads: int) -> np.ndarray:
+        """Each voxel's noise level as acquired; 0 where a map has none."""
         if self.sigma is None:
             scan = voxels.scan
             noise = scan.noise or estimate_noise(scan, num_threads=threads).noise

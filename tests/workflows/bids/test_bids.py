@@ -182,3 +182,15 @@ def test_wrong_folders_and_labels(app):
     app("participant", "--participant-label", "01", "--save_metrics", "md")
     nib.save(nib.Nifti1Image(np.ones((8, 8, 8), "u1"), np.eye(4)), "atlas.nii")
     assert "another grid" in app("group", "--regions", "atlas.nii").err
+
+
+def test_a_noise_map_beside_the_scan_is_used(app):
+    like = nib.load(add_scan("sub-01") + "brain_mask.nii.gz")
+    start = ROOT / "sub-01/dwi/sub-01"
+    for name, sigma in ("space-ACPC_desc-mppca_noisemap", 2.4), ("space-MNI_noise", 9):
+        values = np.full(like.shape, sigma, dtype="f4")
+        nib.save(nib.Nifti1Image(values, like.affine), f"{start}_{name}.nii.gz")
+    for out, words, sigma in ("own", (), 2.4), ("given", ("--noise_map", 2.6), 2.6):
+        app("participant", "--no_report", *words, out=out)
+        report = json.loads(next(Path(out).rglob("*provenance.json")).read_text())
+        assert report["quality"]["sigma"] == pytest.approx(sigma)
