@@ -13,7 +13,7 @@ MOST_COILS = 128
 #: lower limit leaves more scatter in the logarithm, and a higher one more bias.
 _LEAST_AMPLITUDE = 0.35
 #: The same for single samples, whose logarithms a fit has not averaged.
-_LEAST_SAMPLE = 0.7
+_LEAST_SAMPLE = 0.6
 _ENTRIES = 4096
 
 

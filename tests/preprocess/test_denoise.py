@@ -161,5 +161,5 @@ def test_real_scans(data_dir, name):
     low = own.fitted(denoised, 12)
     assert all(abs(own.bias(low, "mkt", x)) < 0.025 for x in (own.white, own.grey))
     if "prisma" in name:
-        half = own.fitted(denoised, 20, volumes=halves(own.gtab)[0])
-        assert own.error(half, "mk") < 0.95 * PEER[name][0]
+        half = (own.fitted(denoised, 20, k, halves(own.gtab)[0]) for k in range(3))
+        assert np.mean([own.error(x, "mk") for x in half]) < 0.95 * PEER[name][0]

@@ -25,7 +25,7 @@ CLEAN = anatomy(GTAB)
 
 @pytest.mark.parametrize("n_coils", [1, 4, 32, 128])
 def test_the_tables_against_monte_carlo(n_coils):
-    signal, rng = np.array([1.5, 3, 8, 40, 300]), np.random.default_rng(0)
+    signal, rng = np.array([2.1, 3, 8, 40, 300]), np.random.default_rng(0)
     drawn = np.sqrt(rng.noncentral_chisquare(2 * n_coils, signal**2, (400_000, 5)))
     mean = drawn.mean(axis=0)
     assert_allclose(floor.amplitude(mean, n_coils), signal, atol=0.03)

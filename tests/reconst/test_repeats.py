@@ -20,7 +20,7 @@ from dipy_design.reconst import (
 )
 from tests.preprocess.noisy import anatomy, local_pca, magnitude
 from tests.preprocess.phantoms import PROTOCOLS
-from tests.scans import simulated, table_for
+from tests.scans import table_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(noise floor|are dark)")
 GTAB = PROTOCOLS["blocks"]()
@@ -121,6 +121,6 @@ def test_bad_labels_are_refused():
 
 
 def test_a_kurtosis_above_3_is_flagged():
-    fit = AisDkiModel(GTAB).fit(simulated("dki", 3000, snr=8, gtab=GTAB)[1])
-    flagged = fit.status & Status.HIGH_KURTOSIS > 0
-    assert flagged.any() and np.array_equal(flagged, fit.mk() > 3)
+    decay = GTAB.bvals * 2e-4
+    data = np.exp(-decay + np.outer([2.9, 3.1], decay**2) / 6)
+    assert list(AisDkiModel(GTAB).fit(data).status) == [0, Status.HIGH_KURTOSIS]
