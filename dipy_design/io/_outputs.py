@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import dipy
 import nibabel
@@ -34,6 +34,8 @@ REPORT = "report.json"
 FORMAT_VERSION = 1
 _PREFIX = ".dipy_design_partial_"
 _LOCK = ".lock"
+#: The list of the moves that a run has begun, and where the earlier files wait.
+_MOVES, _EARLIER = ".moves", ".earlier"
 #: A folder whose lock is not yet taken is left alone for this many seconds.
 _GRACE = 60
 
@@ -51,22 +53,30 @@ def staged(
 
     Without `force`, no file is replaced, and the `expected` names are checked at
     once. A run that writes a report also removes the files that an earlier report
-    of the same command lists, except those in `keep`, which is for its own inputs.
+    lists, except those in `keep`, which is for its own inputs.
     Runs whose `report` has another name can share the folder.
     """
     out_dir = as_path("out_dir", out_dir)
     with ExitStack() as cleanup:
         with writing(out_dir):
             _make_folders(out_dir, cleanup)
+            clear_dead_runs(out_dir)
             _check_free(out_dir, expected, force)
-            _remove_dead_runs(out_dir)
             # On Windows, files would keep the private permissions of `mkdtemp`.
             folder = out_dir / f"{_PREFIX}{os.urandom(8).hex()}"
             folder.mkdir()
-            cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-            _hold(cleanup.enter_context(open(folder / _LOCK, "wb", buffering=0)))
-        yield folder
-        with writing(out_dir):
+            cleanup.callback(_clear, folder)
+            lock = cleanup.enter_context(open(folder / _LOCK, "wb", buffering=0))
+            _lock(lock.fileno())
+            lock.write(b"held")
+            cleanup.callback(_undo_moves, folder)
+        try:
+            yield folder
+        except OSError as error:  # the user knows nothing of the hidden folder
+            if error.strerror is None:
+                error.args = (str(error).replace(str(folder), str(out_dir)),)
+            raise
+        with writing(out_dir), _one_at_a_time(out_dir):
             kept = {os.path.realpath(path) for path in keep}
             _commit(folder, out_dir, force, kept, report)
 
@@ -101,14 +111,24 @@ def _check_free(out_dir: Path, names: Iterable[str], force: bool) -> None:
             )
 
 
-def _hold(lock: BinaryIO) -> None:
-    """Mark a folder as in use until `lock` is closed or the process ends."""
+def _lock(descriptor: int) -> None:
+    """Wait for a file, and hold it until it is closed or the process ends."""
     if sys.platform != "win32":
         import fcntl
 
         with suppress(OSError):  # Some network file systems have no locks.
-            fcntl.flock(lock, fcntl.LOCK_EX)
-    lock.write(b"held")
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+
+@contextmanager
+def _one_at_a_time(out_dir: Path) -> Iterator[None]:
+    """Keep two runs from moving their files in between each other's."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # Windows cannot open a folder.
+            descriptor = os.open(out_dir, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            _lock(descriptor)
+        yield
 
 
 def _is_dead(folder: Path) -> bool:
@@ -126,56 +146,76 @@ def _is_dead(folder: Path) -> bool:
     return True
 
 
-def _remove_dead_runs(out_dir: Path) -> None:
+def clear_dead_runs(out_dir: Path) -> None:
+    """Remove what killed runs have left, and put back any files that they displaced."""
     for folder in out_dir.glob(f"{_PREFIX}*"):
         with suppress(OSError):
             if _is_dead(folder):
-                shutil.rmtree(folder)
+                _undo_moves(folder)
+                _clear(folder)
+
+
+def _clear(folder: Path) -> None:
+    if not (folder / _MOVES).exists():  # or it still holds some earlier files
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _commit(
     folder: Path, out_dir: Path, force: bool, keep: set[str], report: str
 ) -> None:
-    """Move the earlier report out first and the new one in last; undo on failure."""
+    """Move the earlier report out first and the new one in last."""
     names = _visible(folder)
     _check_free(out_dir, names, force)
     earlier = _listed(out_dir, report) or []
     leaving = [name for name in names if name != report]
-    if report in names and _command(folder, report) == _command(out_dir, report):
+    if report in names:
+        # A table's files belong together: all stay with an input, unless one is new.
+        kept = {_stem(x) for x in earlier if os.path.realpath(out_dir / x) in keep}
+        kept -= set(map(_stem, names))
         leaving += [
             name
             for name in earlier
-            if name not in names and os.path.realpath(out_dir / name) not in keep
+            if _stem(name) not in kept and os.path.realpath(out_dir / name) not in keep
         ]
     if report in names or set(names) & set(earlier):
         leaving.insert(0, report)
-    aside = folder / ".earlier"
-    aside.mkdir()
-    moves = [
-        (out_dir / name, aside / name)
+    leaving = [
+        name
         for name in dict.fromkeys(leaving)
         if os.path.lexists(out_dir / name) and not (out_dir / name).is_dir()
     ]
     arriving = sorted(names, key=lambda name: name == report)
-    moves += [(folder / name, out_dir / name) for name in arriving]
-    with ExitStack() as undo:
-        for source, target in moves:
-            undo.callback(_move_back, source, target)
-            os.replace(source, target)
-        undo.pop_all()
-    left = sorted(set(earlier) - set(names) - set(leaving))
+    (folder / _EARLIER).mkdir()
+    (folder / _MOVES).write_text(json.dumps([leaving, arriving]), encoding="utf-8")
+    for source, target in _moves(folder, leaving, arriving):
+        os.replace(source, target)
+    (folder / _MOVES).unlink()
     if removed := sorted(set(leaving) - set(names)):
         logger.info("Removed the earlier run's %s", ", ".join(removed))
-    elif left and report in names:
-        logger.warning(
-            "%s still holds files of an earlier run: %s", out_dir, ", ".join(left)
-        )
 
 
-def _move_back(source: Path, target: Path) -> None:
-    if not os.path.lexists(source):
-        with suppress(OSError):
-            os.replace(target, source)
+def _stem(name: str) -> str:
+    return name.split(".")[0]
+
+
+def _moves(
+    folder: Path, leaving: list[str], arriving: list[str]
+) -> list[tuple[Path, Path]]:
+    out_dir = folder.parent
+    moves = [(out_dir / name, folder / _EARLIER / name) for name in leaving]
+    return moves + [(folder / name, out_dir / name) for name in arriving]
+
+
+def _undo_moves(folder: Path) -> None:
+    """Take back a commit that did not end. If this does not end, it can be repeated."""
+    with suppress(OSError):
+        with suppress(ValueError):  # a list that is not whole was not begun
+            lists = json.loads((folder / _MOVES).read_bytes())
+            own = ([*filter(_is_bare_name, names)] for names in lists)
+            for source, target in reversed(_moves(folder, *own)):
+                if not os.path.lexists(source):
+                    os.replace(target, source)
+        (folder / _MOVES).unlink()
 
 
 def _visible(folder: Path) -> list[str]:
@@ -188,12 +228,6 @@ def _listed(out_dir: PathLike, report: str) -> list[str] | None:
         return read_report(out_dir, report)["files"]
     except (OSError, ValueError):
         return None
-
-
-def _command(folder: Path, report: str) -> str | None:
-    with suppress(OSError, ValueError):
-        return read_report(folder, report).get("command")
-    return None
 
 
 def is_complete(out_dir: PathLike, report: str = REPORT) -> bool:

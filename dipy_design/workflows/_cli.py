@@ -3,13 +3,16 @@
 import gc
 import logging
 import os
+import signal
 import sys
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from dipy_design import workflows
+from dipy_design.io._files import writing
 from dipy_design.io.images._read_ahead import ReadAhead
 
 
@@ -29,8 +32,9 @@ def _start_logging(
     def attach(handler: logging.Handler, least: int = 0) -> logging.Handler:
         handler.setFormatter(_Formatter())
         handler.setLevel(least)
+        vars(handler)["handleError"] = partial(_give_up, handler, path)
         logger.addHandler(handler)
-        undo.callback(handler.close)
+        undo.callback(_close, handler)
         undo.callback(logger.removeHandler, handler)
         return handler
 
@@ -41,7 +45,39 @@ def _start_logging(
     )
     attach(logging.StreamHandler(sys.stderr), logging.WARNING)
     if path and path.lower() != "none":
-        attach(logging.FileHandler(path, encoding="utf-8"))
+        with writing(Path(path)):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            attach(logging.FileHandler(path, "a", "utf-8", errors="backslashreplace"))
+
+
+def _give_up(handler: logging.Handler, path: str | None, _: logging.LogRecord) -> None:
+    """The work goes on without a log that cannot be written, or a reader that left."""
+    handler.setLevel(logging.CRITICAL + 1)
+    if isinstance(handler, logging.FileHandler):
+        message = "%s: cannot be written (%s), so the log ends here"
+        logging.getLogger("dipy_design").warning(message, path, sys.exc_info()[1])
+
+
+def _close(handler: logging.Handler) -> None:
+    with suppress(OSError):
+        handler.close()
+
+
+def _stop(number: int, _: object) -> None:
+    """End as Ctrl-C does, so that no output is left half replaced."""
+    raise KeyboardInterrupt(number)
+
+
+def _stop_at_once(number: int, _: object) -> None:
+    """An exception inside an import can come out as any other, or be swallowed."""
+    os.write(2, b"error: interrupted\n")
+    os._exit(128 + number)
+
+
+def _on_signals(handler: Callable[[int, object], None]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) is not signal.SIG_IGN:  # as in a background job
+            signal.signal(number, handler)
 
 
 def _read_ahead(words: Sequence[str], undo: ExitStack) -> ReadAhead | None:
@@ -65,7 +101,11 @@ def _settled(ahead: ReadAhead, options: dict[str, Any]) -> ReadAhead | None:
     return ahead
 
 
-def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
+def main(
+    flow_name: str,
+    argv: Sequence[str] | None = None,
+    imported: Callable[[], None] = lambda: None,
+) -> int:
     """Run a flow from the command line; return the exit status."""
     logger = logging.getLogger("dipy_design")
     for stream in (sys.stdout, sys.stderr):
@@ -85,22 +125,31 @@ def main(flow_name: str, argv: Sequence[str] | None = None) -> int:
             settings = {name: options.pop(name) for name in own if name in options}
             flow = getattr(workflows, flow_name)(**settings)
             flow._read_ahead = ahead
+            imported()
             flow.run(**options)
         except (ValueError, OSError, MemoryError) as error:
             message = " ".join(str(error).split()) or "there is not enough memory"
             logger.error("%s", message, exc_info=logger.isEnabledFor(logging.DEBUG))
             return 1
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             logger.error("interrupted")
-            return 130
+            return 128 + int(stop.args[0] if stop.args else signal.SIGINT)
     return 0
 
 
 def _command(flow_name: str) -> int:
     """An entry point. The process ends with it, so no garbage need be collected."""
-    status = main(flow_name)
-    gc.freeze()  # which saves 0.2 to 0.4 s
-    return status
+    _on_signals(_stop_at_once)
+    try:
+        return main(flow_name, imported=partial(_on_signals, _stop))
+    finally:
+        _on_signals(_stop_at_once)
+        gc.freeze()  # which saves 0.2 to 0.4 s
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            try:
+                stream.flush()
+            except OSError:  # a closed pipe, of which Python would complain at its exit
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 design_bids = partial(_command, "BidsFlow")

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 from dipy.workflows.workflow import Workflow
 
 from dipy_design.core._messages import logger
+from dipy_design.io._files import write_files
 from dipy_design.io._outputs import REPORT, read_report, staged, write_report
 from dipy_design.viz._citations import CITATIONS
 from dipy_design.workflows._options import as_flags
@@ -53,6 +54,9 @@ class Flow(Workflow):
         """A folder that appears whole, with its report; the files to `keep` stay."""
         out_dir, force = Path(options.out_dir), self._force_overwrite
         names = [REPORT, "report.html", *expected]
+        for value in options.as_json().values():  # any of them may name an input
+            words = value if isinstance(value, list) else [value]
+            keep = [*keep, *(word for word in words if isinstance(word, str))]
         with (
             noting_warnings() as notes,
             staged(out_dir, force=force, expected=names, keep=keep) as folder,
@@ -103,4 +107,4 @@ def warn_all(messages: Iterable[str]) -> None:
 
 
 def write_page(folder: Path, page: str, name: str = "report.html") -> None:
-    (folder / name).write_text(page, encoding="utf-8", errors="replace")
+    write_files({folder / name: page.encode(errors="replace")})

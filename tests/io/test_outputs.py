@@ -152,3 +152,36 @@ def test_the_hidden_folder_has_ordinary_permissions(tmp_path):
     """On Windows, files inherit them."""
     with staged(tmp_path / "out", force=False, expected=[]) as folder:
         assert folder.stat().st_mode == folder.parent.stat().st_mode
+
+
+@pytest.mark.parametrize("step", range(6))
+def test_the_next_run_restores_what_a_killed_one_displaced(tmp_path, monkeypatch, step):
+    out, killed, replace, moves = tmp_path / "out", tmp_path / "killed", os.replace, []
+    run(out, ["fa", "md"], text="old")
+    before = snapshot(out)
+
+    def copying(source, target):
+        replace(source, target)
+        if ".part" not in Path(source).suffix and len(moves) == step:
+            shutil.copytree(out, killed)
+        moves.extend([source] * (".part" not in Path(source).suffix))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", copying)
+        run(out, ["fa", "mk"], force=True)
+    with refused(killed / "fa", "force=True", FileExistsError):
+        run(killed, ["fa"])
+    assert snapshot(killed) == before
+
+
+def test_a_table_stays_whole_as_an_input_and_else_goes_whole(tmp_path):
+    table = ["scheme.bval", "scheme.bdelta"]
+    run(tmp_path, table)
+    with staged(
+        tmp_path, force=True, expected=[], keep=[tmp_path / table[0]]
+    ) as folder:
+        write_report(folder, {"command": "another"})
+    assert sorted(os.listdir(tmp_path)) == ["report.json", *sorted(table)]
+    run(tmp_path, table, force=True)
+    run(tmp_path, table[:1], force=True, keep=[tmp_path / table[0]])
+    assert sorted(os.listdir(tmp_path)) == ["report.json", "scheme.bval"]

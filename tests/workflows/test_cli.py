@@ -1,3 +1,5 @@
+import os
+import signal
 import subprocess
 import sys
 import tomllib
@@ -74,3 +76,52 @@ def test_mistyped_arguments(refused, scans):
     refused("b_max is in s/mm²", "dipy_fit_hot", *scans["dki"], "--b_max", 1.2e9)
     refused("--n_volumes", "dipy_design_dki", "--n_volumes", "many", status=2)
     refused("in quotes", "dipy_fit_dki_ais", *scans["dki"], "extra", status=2)
+
+
+def test_a_log_in_a_new_output_folder(command, scans):
+    command("dipy_fit_hot", *scans["dki"], "--no_report", "--log_file", "out/log.txt")
+    assert "Fitted 216 voxels" in Path("out/log.txt").read_text()
+
+
+def test_force_removes_another_commands_files(command):
+    quick = "--n_volumes", 60, "--n_tissue", 30, "--n_trials", 0, "--force"
+    assert (command("dipy_design_qti", *quick).folder / "scheme.bdelta").exists()
+    assert not (command("dipy_design_dti", *quick).folder / "scheme.bdelta").exists()
+
+
+def started(scans, folder, *words, **settings):
+    script = Path(sys.executable).with_name("dipy_fit_dki_ais")
+    line = [script, *scans["dki"], "--out_dir", "out", "--no_report", *words]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(line, cwd=folder, **pipes, **settings)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+class TestUnderStress:
+    @pytest.mark.parametrize("words", [(), ("--help",)])
+    def test_a_closed_pipe(self, scans, tmp_path, words):
+        with started(scans, tmp_path, *words) as process:
+            process.stdout.close()
+            assert not process.stderr.read() and process.wait() == 0
+
+    @pytest.mark.parametrize("stem", ["dki_tensors", "pam"])
+    def test_a_failed_write_names_its_file(self, scans, tmp_path, stem):
+        import resource
+
+        def limit():
+            resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+
+        with started(
+            scans, tmp_path, "--save_metrics", stem, preexec_fn=limit
+        ) as process:
+            (line,) = process.communicate()[1].splitlines()
+        assert line.startswith(f"error: out/{'peaks' if stem == 'pam' else stem}")
+        assert process.returncode == 1 and not list(tmp_path.iterdir())
+
+    def test_ctrl_c_during_the_imports(self, scans, tmp_path):
+        environment = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
+        with started(scans, tmp_path, env=environment) as process:
+            next(line for line in process.stderr if "numpy" in line)
+            process.send_signal(signal.SIGINT)
+            lines = [x for x in process.stderr if not x.startswith("import time")]
+        assert lines == ["error: interrupted\n"] and process.returncode == 130

@@ -59,6 +59,9 @@ class Nifti:
             kind = image.header.get_value_label("datatype")
             raise refusal(path, f"holds {kind} values; give a real (magnitude) image")
         scaling = (float(proxy.slope), float(proxy.inter))
+        offset = int(proxy.offset)
+        if offset == 0 and image.header.is_single:  # the data follow the header
+            offset = image.header.single_vox_offset
         nifti = cls(
             path,
             image.header,
@@ -68,7 +71,7 @@ class Nifti:
             proxy.dtype,
             None if scaling == (1, 0) else scaling,
             Path(image.file_map["image"].filename),
-            int(proxy.offset),
+            offset,
             ahead,
         )
         nifti._check_size()

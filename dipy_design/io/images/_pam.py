@@ -1,7 +1,9 @@
 """DIPY's file of peaks (PAM5), for the axes of a diffusion tensor."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +69,33 @@ def nearest_vertex(axes: np.ndarray) -> np.ndarray:
     return found
 
 
+class _Unfailing(io.FileIO):
+    """A file that raises a failed write only at its end: HDF5 cannot survive one."""
+
+    _error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = error
+            return size or 0
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        if self._error is not None:
+            raise self._error
+
+
 def _save_pam(
     path: Path, peaks: dict[str, np.ndarray], scan: Scan, sphere: np.ndarray
 ) -> None:
@@ -77,7 +106,7 @@ def _save_pam(
     """
     import h5py
 
-    with writing(path), h5py.File(path, "w") as file:
+    with writing(path), _Unfailing(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs["version"] = "0.0.1"
         pam = file.create_group("pam")
         pam["affine"], pam["sphere_vertices"] = scan.affine, sphere

@@ -23,7 +23,12 @@ from dipy_design.io.images._grids import (
     same_grid,
 )
 from dipy_design.io.images._nifti import Nifti
-from dipy_design.io.images._sidecars import read_eddy_outliers, read_sidecar, sidecar_of
+from dipy_design.io.images._sidecars import (
+    inherited_sidecars,
+    read_eddy_outliers,
+    read_sidecar,
+    sidecar_of,
+)
 from dipy_design.io.tables._rows import in_ms
 from dipy_design.io.tables._tables import Shapes, companions, load_table
 from dipy_design.preprocess import select_volumes
@@ -131,7 +136,8 @@ def unnamed_files(
     dwi: PathLike, bval: PathLike, bvec: PathLike | None, bdelta: Shapes
 ) -> dict[str, Path]:
     """The files that are read with a series if they exist, without being named."""
-    return {"json": sidecar_of(dwi), **companions(bval, bvec, bdelta)}
+    above = {f"inherited json {k}": x for k, x in enumerate(inherited_sidecars(dwi), 1)}
+    return {"json": sidecar_of(dwi), **above, **companions(bval, bvec, bdelta)}
 
 
 def _open_part(
@@ -162,7 +168,7 @@ def _open_part(
             "a zero vector marks the scanner's trace image"
         )
         warnings.warn(about(path, message), stacklevel=4)
-    times, axis = read_sidecar(path)
+    times, axis = read_sidecar(path, image.affine)
     if table.echo_times is not None:  # a table's own tell more than a sidecar's
         times = in_ms(table.echo_times)
     times, loose = np.where(times > 0, times, np.nan), ()

@@ -3,11 +3,13 @@
 import json
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dipy_design.io._entities import BidsFile
 from dipy_design.io._files import PathLike, about, as_path
 from dipy_design.io._text import Text, read_bytes
 from dipy_design.io.tables._rows import in_ms
@@ -20,19 +22,43 @@ def sidecar_of(image: PathLike) -> Path:
     return path.with_name(f"{stem}.json")
 
 
-def read_sidecar(image: PathLike) -> tuple[np.ndarray, int | None]:
-    """The echo times in ms, perhaps none, and the slice axis if it is stated."""
-    path = sidecar_of(image)
-    fields: Any = {}
-    if path.is_file():
+def inherited_sidecars(image: PathLike) -> list[Path]:
+    """The other JSON files that apply to a BIDS image, the most general first."""
+    own, found = BidsFile.of(Path(image)), []
+    with suppress(OSError):
+        found = [
+            file
+            for file in (own.around() if "sub" in own.entities else ())
+            if (file.suffix, file.extension) == (own.suffix, ".json")
+            and file.entities.items() <= own.entities.items()
+            and file.path.absolute() != sidecar_of(image).absolute()
+        ]
+    found.sort(key=lambda file: (len(file.path.parts), len(file.entities)))
+    return [file.path for file in found]
+
+
+def metadata(image: PathLike) -> dict[str, Any]:
+    """The fields of an image's sidecars, of which the nearest prevails."""
+    merged: dict[str, Any] = {}
+    for path in filter(Path.is_file, (*inherited_sidecars(image), sidecar_of(image))):
         try:
-            fields = json.loads(read_bytes(path))
-        except (ValueError, OSError, RecursionError):
-            fields = None
-    if not isinstance(fields, dict):
-        message = "is no JSON sidecar that can be read, so echo times are not checked"
-        warnings.warn(about(path, message), stacklevel=2)
-        fields = {}
+            merged |= dict(**json.loads(read_bytes(path)))
+        except (ValueError, TypeError, OSError, RecursionError):
+            message = (
+                "is no JSON sidecar that can be read, so echo times are not checked"
+            )
+            warnings.warn(about(path, message), stacklevel=2)
+    return merged
+
+
+def read_sidecar(image: PathLike, affine: np.ndarray) -> tuple[np.ndarray, int | None]:
+    """The echo times in ms, perhaps none, and the slice axis if it is known."""
+    path, fields = sidecar_of(image), metadata(image)
+    # QSIPrep moves there what differs between the series that it has merged.
+    sources = fields.get("SourceMetadata")
+    sources = sources.values() if isinstance(sources, dict) else ()
+    own = [x["EchoTime"] for x in sources if isinstance(x, dict) and "EchoTime" in x]
+    fields["EchoTime"] = own or fields.get("EchoTime")
     try:
         times = in_ms(np.array(fields.get("EchoTime") or [], dtype=float).ravel())
     except (ValueError, TypeError):  # MRtrix3 writes "variable" when it joins series
@@ -42,8 +68,20 @@ def read_sidecar(image: PathLike) -> tuple[np.ndarray, int | None]:
         )
         warnings.warn(about(path, message), stacklevel=2)
         times = np.empty(0)
+    if "space" in BidsFile.of(path).entities:
+        return times, _resampled_slice_axis(fields, affine)
     axis = str(fields.get("SliceEncodingDirection"))[:1]
     return times, {"i": 0, "j": 1, "k": 2}.get(axis)
+
+
+def _resampled_slice_axis(fields: dict[str, Any], affine: np.ndarray) -> int | None:
+    """Such an image's SliceEncodingDirection may still be that of the raw one."""
+    with suppress(KeyError, ValueError, TypeError):
+        plane = np.array(fields["ImageOrientationPatientDICOM"], dtype=float)
+        normal = np.cross(*plane.reshape(2, 3)) * [-1, -1, 1]  # from LPS to RAS
+        axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+        return int(np.argmax(np.abs(normal @ axes))) if normal.any() else None
+    return None
 
 
 def read_eddy_outliers(path: PathLike) -> np.ndarray:

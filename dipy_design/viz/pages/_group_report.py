@@ -32,18 +32,20 @@ _FAR, _ENOUGH = 4.0, 8
 def group_report(
     rows: Sequence[Row],
     regions: Sequence[Mapping[int, Mapping[str, float]]],
+    warning: str | None,
     *,
     title: str,
     options: Mapping[str, object],
     cites: Iterable[str],
 ) -> str:
-    """The page for a group's `rows`, and each scan's means in `regions`."""
+    """The page of a group's `rows`, each scan's means in `regions`, and a `warning`."""
     fitted = [row for row in rows if row["result"] == "fitted"]
     faults = [
         html.tag("p", f"{row['scan']}: {row['error']}", kind="warning")
         for row in rows
         if row.get("error")
     ]
+    faults += [html.tag("p", warning, kind="warning")] if warning else []
     counts = [
         (str(len({row["participant_id"] for row in rows})), "subjects"),
         (f"{len(fitted)} of {len(rows)}", "scans fitted"),

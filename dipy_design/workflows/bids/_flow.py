@@ -16,6 +16,7 @@ from dipy_design.workflows.bids._names import BidsNaming, describe_dataset
 from dipy_design.workflows.bids._scans import find_scans
 from dipy_design.workflows.cohort._pairing import Match, named_parts
 from dipy_design.workflows.cohort._subjects import Subject, pair_up
+from dipy_design.workflows.cohort._table import is_refusal
 from dipy_design.workflows.fit._dki_ais import DkiAisOptions, FitDkiAisFlow
 from dipy_design.workflows.fit._dki_fwe import FitDkiFweFlow
 from dipy_design.workflows.fit._flow import FitFlow
@@ -168,7 +169,8 @@ class BidsFlow(Flow):
         describe_dataset(out_dir, Path(options.bids_dir))
         for subject, error in flow._fit_all(subjects, own, many=True):
             failures += error is not None
-            _log_error(error_file(out_dir, subject), error)
+            if not (error and is_refusal(error, subject.report_file)):
+                _log_error(error_file(out_dir, subject), error)
         self.last_generated_outputs = flow.last_generated_outputs
         if failures:
             raise ValueError(f"{failures} of {len(subjects)} scans failed")
@@ -183,6 +185,7 @@ class BidsFlow(Flow):
             subjects,
             [(own.get("regions"), fault) for own, fault in _paired(subjects, regions)],
             model=options.model,
+            selection=[*(options.participant_label or ()), *(options.select or ())],
             options={name: getattr(options, name) for name in (*shown, "regions")},
             cites=_FLOWS[options.model].cites,
         )

@@ -1,20 +1,22 @@
 """The group level of ``dipy_design_bids``: one table and one page."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 from dipy_design.core._messages import logger
 from dipy_design.core._status import NO_TISSUE
 from dipy_design.io._files import write_files
-from dipy_design.io._tsv import as_tsv
+from dipy_design.io._tsv import as_tsv, read_tsv
 from dipy_design.io.images._regions import region_means
 from dipy_design.viz.pages._group_report import group_report
 from dipy_design.workflows.bids._names import BidsNaming
 from dipy_design.workflows.cohort._naming import holds_whole_run
 from dipy_design.workflows.cohort._pairing import named_parts
 from dipy_design.workflows.cohort._subjects import Subject
-from dipy_design.workflows.cohort._table import COLUMNS, row_of
+from dipy_design.workflows.cohort._table import COLUMNS, name_methods, row_of
 
 _NOT_AVERAGED = ("status", "n_outliers", "b0_factors")
 
@@ -30,18 +32,20 @@ def write_group(
     labels: Sequence[tuple[str | None, str | None]],
     *,
     model: str,
+    selection: Sequence[str],
     options: Mapping[str, object],
     cites: Iterable[str],
 ) -> dict[str, Path]:
     """Write the table and the page; return them by their usual names.
 
     `labels` has each subject's label image, if there are any, or the fault with it.
+    A `selection` of the scans gets files of its own, if the table has others too.
     """
     rows, regions = [], []
     for subject, (image, fault) in zip(subjects, labels, strict=True):
         scan = subject.label.name
         row = {"participant_id": scan.split("_")[0], "scan": scan}
-        row |= row_of(subject, _why_not_fitted(out_dir, subject))
+        row |= row_of(subject.report_file, _why_not_fitted(out_dir, subject))
         if row["result"] == "fitted" and (image or fault):
             try:
                 if fault or not image:
@@ -58,6 +62,7 @@ def write_group(
     for row in rows:
         if "error" in row:
             logger.warning("%s: %s", row["scan"], row["error"])
+    unlike = name_methods(rows)
     everywhere: dict[int, dict[str, float]] = {}
     for label, means in (item for scan in regions for item in scan.items()):
         everywhere[label] = everywhere.get(label, {}) | means
@@ -65,9 +70,18 @@ def write_group(
     more = [name for name in ("median_ufa", "median_f") if any(name in x for x in rows)]
     columns = ["participant_id", "scan", *shared, *more, *_as_columns(everywhere)]
     text = group_report(
-        rows, regions, title=f"Group of {model} fits", options=options, cites=cites
+        rows,
+        regions,
+        unlike,
+        title=f"Group of {model} fits",
+        options=options,
+        cites=cites,
     )
     stem = f"group_model-{model.replace('_', '')}"
+    earlier = {row.get("scan") for row in read_tsv(out_dir / f"{stem}.tsv")}
+    if selection and earlier - {row["scan"] for row in rows}:
+        words = "+".join(re.sub("[^A-Za-z0-9]", "", str(word)) for word in selection)
+        stem += f"_desc-{words if len(words) < 60 else f'{crc32(words.encode()):08x}'}"
     table, page = out_dir / f"{stem}.tsv", out_dir / f"{stem}.html"
     write_files({table: as_tsv(columns, rows), page: text.encode(errors="replace")})
     return {"group.tsv": table, "group.html": page}
@@ -75,10 +89,10 @@ def write_group(
 
 def _why_not_fitted(out_dir: Path, subject: Subject) -> str | None:
     log = error_file(out_dir, subject)
+    if log.exists() and not subject.fault:  # any maps are then those of an earlier run
+        return log.read_text(encoding="utf-8", errors="replace")
     if subject.fault or holds_whole_run(subject.out_dir, subject.naming):
         return subject.fault
-    if log.exists():
-        return log.read_text(encoding="utf-8", errors="replace")
     return "it has not been fitted; run the participant level"
 
 

@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dipy_design import __version__
+from dipy_design.io._entities import BidsFile
 from dipy_design.io._files import write_files, writing
 from dipy_design.io._outputs import REPORT
 from dipy_design.io._save_maps import Place
+from dipy_design.io.images._nifti import Nifti
 from dipy_design.viz._labels import METRICS
 from dipy_design.workflows.cohort._naming import Naming
 
@@ -51,6 +55,15 @@ _MAPS = {
     "status": ("sum of the flags of dipy_design.core.Status", _NONE),
     "n_outliers": ("number of samples left out as outliers", _NONE),
     "b0_factors": ("factor on the b=0 samples, against ringing", _NONE),
+}
+#: How the maps that depend on the axes hold them, in the words of BEP016.
+_ORIENTED = {
+    "rgb": "dec",
+    "evecs": "unit3vector",
+    "evals": "scalar",
+    "qti_params": "param",
+    **dict.fromkeys(("dti_tensors", "dki_tensors", "hot_tensors"), "tensor"),
+    **dict.fromkeys(("adc", "akc", "profile"), "amplitudes"),
 }
 #: QSIRecon's words for the maps of tract integrity, whose model it calls dkimicro.
 _MICRO = {
@@ -98,7 +111,12 @@ class BidsNaming(Naming):
 
     def add_sidecars(self, place: Place, report: Mapping[str, Any]) -> None:
         options = report["options"]
-        sources = [options[name] for name in _SOURCES if options.get(name)]
+        inputs = [*_SOURCES, *(x for x in options if x.startswith("series_"))]
+        sources = [
+            f"bids:{_LINK}:{Path(os.path.relpath(path, self.source)).as_posix()}"
+            for name in inputs
+            if os.path.exists(path := options.get(name) or "")
+        ]
         shared = {
             "Model": {
                 "Name": self.model,
@@ -106,15 +124,13 @@ class BidsNaming(Naming):
                 "Parameters": {
                     name: value
                     for name, value in options.items()
-                    if name not in (*_INCIDENTAL, *_SOURCES) and value is not None
+                    if name not in (*_INCIDENTAL, *inputs) and value is not None
                 },
                 "References": report["cite"],
             },
-            "Sources": [
-                f"bids:{_LINK}:{Path(os.path.relpath(path, self.source)).as_posix()}"
-                for path in sources
-            ],
+            "Sources": sources,
             "SkullStripped": True,
+            **_geometry(options["input_files"], sources[0]),
         }
         for stem in self.stems(os.listdir(place(REPORT).parent)):
             meaning, unit = self._describe(stem)
@@ -122,6 +138,8 @@ class BidsNaming(Naming):
             for key in ("Directions", "Elements"):
                 if key in meaning:
                     content[key] = [*report[key.lower()]]
+            if stem in _ORIENTED:
+                content["OrientationEncoding"] = _orientation(stem, report)
             image = place(f"{stem}.nii.gz")
             sidecar = image.with_name(image.name.removesuffix(".nii.gz") + ".json")
             write_files({sidecar: _json(content)})
@@ -133,6 +151,27 @@ class BidsNaming(Naming):
             meaning = METRICS["ga"][1]
         meaning = ("standard deviation of the " if metric != stem else "") + meaning
         return meaning[0].upper() + meaning[1:], unit
+
+
+def _geometry(image: str, uri: str) -> dict[str, Any]:
+    """The fields that a name's space- and res- call for."""
+    entities, found = BidsFile.of(Path(image)).entities, {}
+    if "space" in entities:
+        found["SpatialReference"] = uri
+    if "res" in entities:
+        sizes = np.linalg.norm(Nifti.open(image).affine[:3, :3], axis=0)
+        found["Resolution"] = " x ".join(f"{size:.4g}" for size in sizes) + " mm"
+    return found
+
+
+def _orientation(stem: str, report: Mapping[str, Any]) -> dict[str, Any]:
+    found = {"EncodingAxis": 3, "Reference": "bvec", "Type": _ORIENTED[stem]}
+    if found["Type"] == "tensor":
+        ranks = {"dti_tensors": 2, "dki_tensors": 4}
+        found["TensorRank"] = ranks.get(stem) or report["options"]["order"]
+    if found["Type"] == "amplitudes":
+        found["AmplitudesDirections"] = [*report["directions"]]
+    return found
 
 
 def describe_dataset(out_dir: Path, source: Path) -> None:

@@ -4,36 +4,22 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from dipy_design.core._messages import logger
+from dipy_design.io._entities import DESCRIPTIVE, BidsFile
+from dipy_design.workflows.bids._series import BidsScan, joined
 
 _IMAGES = (".nii", ".nii.gz")
+#: Where a subject's scans can be; any other folder is a stray.
+_FOLDERS = ("dwi/", "ses-*/dwi/", "", "ses-*/")
 _NOISE = {"noise", "noisemap", "sigma"}
-#: The entities that say what a file holds, and not to which scan it belongs.
-_DESCRIPTIONS = ("desc-", "stat-", "param-", "model-", "mod-")
-#: Each input: what it is called, the entities that mark its file, and its extensions.
-_INPUTS: dict[str, tuple[str, dict[str, str], tuple[str, ...]]] = {
-    "bvalues_files": (".bval", {"suffix": "dwi"}, (".bval",)),
-    "bvectors_files": (".bvec", {"suffix": "dwi"}, (".bvec",)),
-    "mask_files": ("brain mask", {"suffix": "mask", "desc": "brain"}, _IMAGES),
-    "bdeltas": (".bdelta", {"suffix": "dwi"}, (".bdelta",)),
+#: Each input: what it is called, its suffix, the entities that mark it, its extensions.
+_INPUTS: dict[str, tuple[str, str, dict[str, str], tuple[str, ...]]] = {
+    "bvalues_files": (".bval", "dwi", {}, (".bval",)),
+    "bvectors_files": (".bvec", "dwi", {}, (".bvec",)),
+    "mask_files": ("brain mask", "mask", {"desc": "brain"}, _IMAGES),
+    "bdeltas": (".bdelta", "dwi", {}, (".bdelta",)),
 }
-
-
-class BidsScan(NamedTuple):
-    """A scan's `files` by argument, or the `fault` that leaves it without."""
-
-    #: Its folder within the dataset, and its name without ``_desc-preproc_dwi``.
-    folder: Path
-    name: str
-    files: dict[str, str]
-    fault: str | None = None
-
-
-class _File(NamedTuple):
-    path: Path
-    entities: dict[str, Any]
 
 
 def find_scans(
@@ -43,17 +29,22 @@ def find_scans(
 
     Their names have every word of `select`. A subject without one gets a fault.
     """
-    by_subject = _index(root, labels)
-    present = {path.name[4:] for path in root.glob("sub-*") if path.is_dir()}
+    if not root.is_dir():
+        raise NotADirectoryError(f"{root} is not a folder; give QSIPrep's output")
+    folders = (path.name for path in root.glob("sub-*") if path.is_dir())
+    present = {name[4:] for name in folders if re.fullmatch("sub-[A-Za-z0-9+]+", name)}
     if not present:
         raise FileNotFoundError(
             f"{root} has no sub-* folder; give the output folder of QSIPrep"
         )
     scans = []
     for label in sorted(set(labels) or present):
-        files = by_subject[label] + by_subject[None]
-        images = [file for file in by_subject[label] if _is_scan(file, select)]
-        own = _suitable([_with_inputs(x, files, root) for x in images], b_tensors)
+        paths = (
+            x for where in _FOLDERS for x in root.glob(f"sub-{label}/{where}*_dwi.*")
+        )
+        images = [x for x in map(BidsFile.of, sorted(paths)) if _is_scan(x, select)]
+        own = [_with_inputs(x, root) for x in images]
+        own = _suitable(joined(own) if b_tensors else own, b_tensors)
         if not own:
             named = f" with {' '.join(select)} in its name" if select else ""
             fault = f"it has no *_desc-preproc_dwi.nii.gz{named}"
@@ -67,49 +58,23 @@ def find_scans(
     return scans
 
 
-def _index(root: Path, labels: Sequence[str]) -> dict[str | None, list[_File]]:
-    """Each subject's files; those above the subjects' folders are under None."""
-    try:
-        from bids import BIDSLayout, BIDSLayoutIndexer
-    except ImportError:
-        raise ValueError(
-            "dipy_design_bids needs PyBIDS; install it with: pip install pybids"
-        ) from None
-    if not root.is_dir():
-        raise NotADirectoryError(f"{root} is not a folder; give QSIPrep's output")
-    ignore = [r"^/(?!sub-)[^/]+/", r"/\.", r"/(anat|func|fmap|figures|log)(/|$)"]
-    if labels:  # indexing a large study takes minutes
-        ignore.append(rf"^/sub-(?!({'|'.join(map(re.escape, labels))})(/|$))")
-    # Sidecars are not indexed, since one damaged file would stop every subject.
-    indexer = BIDSLayoutIndexer(
-        validate=False, index_metadata=False, ignore=[*map(re.compile, ignore)]
-    )
-    layout = BIDSLayout(
-        root, validate=False, config=["bids", "derivatives"], indexer=indexer
-    )
-    found = defaultdict(list)
-    for name in layout.get(return_type="filename"):
-        # The folders above the dataset must not lend it their entities.
-        inner = Path(name).relative_to(layout.root)
-        entities = layout.parse_file_entities(f"/{inner.as_posix()}")
-        found[entities.get("subject")].append(_File(root / inner, entities))
-    return found
-
-
-def _is_scan(file: _File, select: Sequence[str]) -> bool:
-    entities = file.entities
+def _is_scan(file: BidsFile, select: Sequence[str]) -> bool:
+    entities, folders = file.entities, file.path.parent.parts[-3:]
+    session = [name for name in folders if name.startswith("ses-")]
     return (
-        (entities.get("suffix"), entities.get("desc")) == ("dwi", "preproc")
-        and entities.get("extension") in _IMAGES
+        entities.get("desc") == "preproc"
+        and file.extension in _IMAGES
+        and f"sub-{entities.get('sub')}" in folders
+        and ("ses" not in entities or session[-1:] in ([], [f"ses-{entities['ses']}"]))
         and entities.get("part", "mag") in ("mag", "real")
         and set(select) <= set(file.path.name.split("_"))
     )
 
 
-def _with_inputs(image: _File, files: Sequence[_File], root: Path) -> BidsScan:
-    found, faults = {"input_files": str(image.path)}, []
-    for argument, (kind, marks, extensions) in _INPUTS.items():
-        own = _nearest(image, files, marks, extensions)
+def _with_inputs(image: BidsFile, root: Path) -> BidsScan:
+    found, faults, files = {"input_files": str(image.path)}, [], image.around()
+    for argument, (kind, suffix, marks, extensions) in _INPUTS.items():
+        own = _nearest(image, files, suffix, marks, extensions)
         if len(own) == 1:
             found[argument] = str(own[0])
         elif own:
@@ -129,30 +94,30 @@ def _with_inputs(image: _File, files: Sequence[_File], root: Path) -> BidsScan:
     return BidsScan(folder, name, found, ", and ".join(faults) or None)
 
 
-def _noise_maps(image: _File, files: Sequence[_File]) -> list[Path]:
+def _noise_maps(image: BidsFile, files: Sequence[BidsFile]) -> list[Path]:
     """The images beside a scan, and in its space, that have noise or sigma in a name.
 
     BIDS has no name for them yet, so that may be their suffix or any description.
     """
-    scan, ranked = set(image.path.name.split("_")), defaultdict(list)
-    space = {word for word in scan if word.startswith("space-")}
-    for path, entities in files:
-        *words, suffix = path.name.split(".")[0].split("_")
-        notes = [word for word in words if word.startswith(_DESCRIPTIONS)]
-        own = set(words) - set(notes)
+    ranked = defaultdict(list)
+    for path, entities, suffix, extension in files:
+        own = {key: x for key, x in entities.items() if key not in DESCRIPTIVE}
+        notes = (entities.get(key, "") for key in DESCRIPTIVE)
         if (
             path.parent == image.path.parent
-            and entities.get("extension") in _IMAGES
-            and _NOISE & {word.split("-")[-1].lower() for word in (*notes, suffix)}
-            and space <= own <= scan
+            and extension in _IMAGES
+            and _NOISE & {word.lower() for word in (*notes, suffix)}
+            and own.items() <= image.entities.items()
+            and own.get("space") == image.entities.get("space")
         ):
             ranked[len(own)].append(path)
     return ranked[max(ranked)] if ranked else []
 
 
 def _nearest(
-    image: _File,
-    files: Sequence[_File],
+    image: BidsFile,
+    files: Sequence[BidsFile],
+    suffix: str,
     marks: dict[str, str],
     extensions: Sequence[str],
 ) -> list[Path]:
@@ -163,14 +128,13 @@ def _nearest(
     if "space" in allowed and extensions[0] not in (".bval", ".bdelta"):
         needed["space"] = allowed["space"]
     ranked = defaultdict(list)
-    for path, entities in files:
-        others = {key: x for key, x in entities.items() if key != "extension"}
+    for file in files:
         if (
-            entities.get("extension") in extensions
-            and path.parent in image.path.parents
-            and needed.items() <= others.items() <= allowed.items()
+            file.suffix == suffix
+            and file.extension in extensions
+            and needed.items() <= file.entities.items() <= allowed.items()
         ):
-            ranked[len(path.parents), len(entities)].append(path)
+            ranked[len(file.path.parents), len(file.entities)].append(file.path)
     return ranked[max(ranked)] if ranked else []
 
 

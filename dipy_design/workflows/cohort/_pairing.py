@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
-#: BIDS' names for what tells one scan from another.
-_PART = re.compile(r"(sub|ses|run|acq|dir|rec|task|space)-([A-Za-z0-9+]+)")
+from dipy_design.io._entities import DESCRIPTIVE, entity
+
 _WORD = re.compile(r"[^/\\_.]+")
 
 
@@ -28,6 +29,8 @@ class Match(NamedTuple):
     words: frozenset[str]
     #: The distinct texts that the wildcards stand for.
     texts: frozenset[str]
+    #: The parts that must not contradict an image's: the varying, and its name's.
+    stated: Mapping[str, str] = MappingProxyType({})
 
     @classmethod
     def of(cls, path: Path, text: str, spans: Sequence[tuple[int, int]]) -> Match:
@@ -41,8 +44,9 @@ class Match(NamedTuple):
             path,
             named_parts(str(path)),
             named_parts("/".join(touched)),
-            frozenset(word for word in touched if not _PART.fullmatch(word)),
+            frozenset(word for word in touched if not named_parts(word)),
             frozenset(text[start:stop] for start, stop in spans),
+            named_parts("/".join([*touched, path.name])),
         )
 
 
@@ -55,8 +59,8 @@ class Partners(NamedTuple):
 
 def named_parts(path: str) -> dict[str, str]:
     """For example ``{"sub": "01", "run": "2"}``; the last of each name counts."""
-    found = filter(None, map(_PART.fullmatch, _WORD.findall(path)))
-    return {m[1]: m[2].lstrip("0") if m[1] == "run" else m[2] for m in found}
+    found = filter(None, map(entity, _WORD.findall(path)))
+    return {key: value for key, value in found if key not in DESCRIPTIVE}
 
 
 def partners(images: list[Match], files: list[Match]) -> list[Partners]:
@@ -83,7 +87,7 @@ def partners(images: list[Match], files: list[Match]) -> list[Partners]:
         allowed = [
             file
             for file in related
-            if all(image.parts.get(name, x) == x for name, x in file.varying.items())
+            if all(image.parts.get(name, x) == x for name, x in file.stated.items())
         ]
         beside = [file for file in allowed if file.path.parent == image.path.parent]
         found = (

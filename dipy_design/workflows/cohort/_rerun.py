@@ -14,6 +14,9 @@ from dipy_design.io._outputs import read_report
 _INCIDENTAL = ("num_threads", "scheduler", "out_dir", "no_checks")
 #: What a report that lacks an option was made with, if that is not today's default.
 _BEFORE = {"outliers": "none", "shrinkage": "gaussian"}
+#: Options that only choose what is written, or that belong to one subject.
+_OF_OUTPUT = ("save_metrics", "no_report", "npeaks", "extract_pam_values", "regions")
+_OF_SUBJECTS = ("exclude", "bdeltas", "bvectors_files")
 _BLOCK = 2**20
 #: Some file systems keep times only to this many seconds.
 _CLOCK = 2
@@ -85,6 +88,26 @@ def check_same_run(
         )
 
 
+def method_of(report: Mapping[str, Any]) -> dict[str, str]:
+    """The options that shape a report's numbers, as words, without files' names."""
+    files = report.get("checksums", report.get("inputs", {}))
+    return {
+        name: ""
+        if value is True or name in files
+        else " ".join(map(str, _listed(value)))
+        for name, value in report.get("options", {}).items()
+        if value not in (None, False, [])
+        and not (
+            name in (*_INCIDENTAL, *_OF_OUTPUT, *_OF_SUBJECTS)
+            or name.startswith(("out_", "series_"))
+        )
+    }
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
 def _changed_since(
     report: Mapping[str, Any], report_file: Path, files: Mapping[str, str]
 ) -> list[str]:
@@ -102,5 +125,4 @@ def _changed_since(
 
 def _form(value: Any) -> list[Any]:
     """A value, whatever its case, and whether or not it is in a list."""
-    items = [] if value is None else value if isinstance(value, list) else [value]
-    return [item.lower() if isinstance(item, str) else item for item in items]
+    return [item.lower() if isinstance(item, str) else item for item in _listed(value)]

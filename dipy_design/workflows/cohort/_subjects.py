@@ -149,7 +149,8 @@ def cohort_folder(pattern: File, out_dir: File, strategy: str) -> Path:
 def warn_of_other_subjects(files: Mapping[str, str]) -> None:
     """Subjects may share a table or a prior, but not what lies on the image's grid."""
     own = named_parts(files["input_files"]).get("sub")
-    for name in ("mask_files", "labels", "sigma", "eddy_outliers", "grad_dev"):
+    on_grid = "mask_files", "labels", "regions", "sigma", "noise_map", "grad_dev"
+    for name in (*on_grid, "eddy_outliers"):
         other = named_parts(files.get(name, "")).get("sub")
         if own and other not in (None, own):
             warnings.warn(

@@ -20,6 +20,7 @@ from dipy_design.reconst.free_water._model import (
 )
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.workflows._options import File, takes
+from dipy_design.workflows.cohort._pairing import named_parts
 from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
 from dipy_design.workflows.fit._options import (
     REPAIR_DARK,
@@ -56,7 +57,8 @@ class DkiFweOptions(FitOptions):
     ] = None
     prior: Annotated[
         File | None,
-        "The output folder of an earlier MAP or BSP fit, whose priors to use.",
+        "The output folder, or the JSON report, of an earlier MAP or BSP fit, whose "
+        "priors to use.",
     ] = None
     n_burn: Annotated[int, "Sweeps of BSP that are discarded."] = 100
     n_samples: Annotated[int, "Sweeps of BSP that are kept."] = 400
@@ -167,15 +169,27 @@ class FitDkiFweFlow(FitFlow[DkiFweOptions]):
         labels = load_like(files["labels"], scan) if "labels" in files else None
         if "prior" not in files:
             return {"labels": labels}
-        prior = _read_priors(files["prior"], labels is not None)
+        prior = _read_priors(_report_in(files), labels is not None)
         return {"labels": labels, "prior": prior}
 
 
-def _read_priors(path: str, by_label: bool) -> Any:
+def _report_in(files: dict[str, str]) -> Path:
+    """The report that `prior` names. Of a BIDS dataset's many, it is the scan's own."""
+    path = Path(files["prior"])
+    if not path.is_dir() or (path / REPORT).exists():
+        return path / REPORT if path.is_dir() else path
+    found = sorted(path.rglob("sub-*_model-dkifwe_provenance.json"))
+    scan = named_parts(Path(files["input_files"]).name)
+    own = [x for x in found if named_parts(x.name) == scan] or found
+    if len(own) > 1:
+        raise ValueError(f"{path} holds {len(own)} fits; give one's file, as {own[0]}")
+    return own[0] if own else path / REPORT
+
+
+def _read_priors(path: Path, by_label: bool) -> Any:
     """The priors in an earlier fit's report: all of them by label, or its only one."""
-    folder = Path(path).parent if Path(path).name == REPORT else path
     try:
-        stored = read_report(folder)["priors"].items()
+        stored = read_report(path.parent, path.name)["priors"].items()
         priors = {
             int(label): reconst.ShrinkagePrior(**prior) for label, prior in stored
         }

@@ -10,6 +10,7 @@ import numpy as np
 from dipy_design import io, preprocess
 from dipy_design.core._messages import counted, logger
 from dipy_design.core._scan import Scan
+from dipy_design.io._files import replacing
 from dipy_design.io._save_maps import Place
 from dipy_design.io.images._nifti import Nifti
 from dipy_design.io.images._read_ahead import ReadAhead
@@ -136,6 +137,7 @@ def _write_page(
 
     maps = {stem: read(stem) for stem in shown or ["status"]}
     figure = plot_maps(maps, scan.mask, affine=scan.affine)
-    figure.savefig(place("maps.png"), pil_kwargs={"compress_level": 3})
+    with replacing(place("maps.png")) as file:
+        figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
     text = fit_report(fit, scan, maps, place("maps.png").read_bytes(), figures, **run)
     write_page(place("report.html").parent, text, place("report.html").name)

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from dipy_design.core._messages import logger
 from dipy_design.core._validation import choice
-from dipy_design.io._outputs import REPORT, write_report
+from dipy_design.io._outputs import REPORT, clear_dead_runs, write_report
 from dipy_design.io.images._nifti import other_half
 from dipy_design.io.images._scans import unnamed_files
 from dipy_design.workflows._flow import Flow, noting_warnings
@@ -71,7 +71,7 @@ class SubjectsFlow(Flow, Generic[_Options]):
         folder = cohort_folder(options.input_files, out_dir, strategy)
         # A run that yields nothing leaves nothing.
         wanted = many and (failures < len(subjects) or folder.is_dir())
-        if wanted and (table := write_table(folder, errors)):
+        if wanted and (table := write_table(folder, errors, self.command)):
             logger.info("Each subject's quality figures are in %s", table)
         if failures:
             raise ValueError(f"{failures} of {len(subjects)} subjects failed")
@@ -142,6 +142,7 @@ class SubjectsFlow(Flow, Generic[_Options]):
                 del recorded[option]
         read = _all_files(files, options.all_series(files))
         sums = rerun.checksums(read)
+        clear_dead_runs(subject.out_dir)
         if many and not force and subject.report_file.exists():
             defaults = options.defaults()
             now = {name: defaults[name] for name in options.file_options()} | recorded

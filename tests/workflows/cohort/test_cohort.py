@@ -15,6 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dipy_design.io._outputs import is_complete
+from dipy_design.io._tsv import read_tsv
 from tests.scans import NAMES, read_map, save_scan, simulated
 
 PATTERNS = [f"study [1]/sub-*/{name}" for name in NAMES]
@@ -68,6 +69,26 @@ def test_the_table_of_subjects(command):
     assert "dwi.bval" in failed["error"]
 
 
+def test_the_table_outlives_refusals_and_is_built_from_the_reports(command):
+    cohort("dki", 2, 5)
+    Path("study [1]/sub-1").rename("study [1]/=1+1")
+    words = ["dipy_fit_hot", *(x.replace("sub-", "") for x in PATTERNS), "--no_report"]
+    table = Path("out/subjects.tsv")
+    command(*words)
+    before = table.read_text()
+    assert before.splitlines()[1].startswith("'=1+1\tfitted")
+    command(*words, "--order", 2, status=1)
+    assert table.read_text() == before
+    table.unlink()
+    one = [words[0], *PATTERNS, "--no_report"]
+    command(*one)
+    assert table.read_text() == before
+    Path("study [1]/=1+1/dwi.bval").write_text("0 1000")
+    command(*words, "--force", status=1)
+    command(*one)
+    assert [row["result"] for row in read_tsv(table)] == ["failed", "fitted"]
+
+
 def test_a_rerun_notices_any_change_of_any_input(command):
     gtab, data, _ = simulated("qti", 18**3, snr=30)
     names = save_scan(Path("sub-0"), data.reshape(18, 18, 18, -1), gtab)
@@ -102,7 +123,7 @@ def wait_until(condition):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_a_stopped_run_harms_no_earlier_output(command, scans, name):
     words = ("dipy_fit_dki_fwe", *scans["dki_fwe"], "--save_metrics", "f")
     before = read_map(command(*words, "--fit_method", "MAP").folder, "f")
@@ -117,7 +138,9 @@ def test_a_stopped_run_harms_no_earlier_output(command, scans, name):
             wait_until(lambda: running("out"))
             time.sleep(1.5)
             process.send_signal(getattr(signal, name))
-            assert process.wait(30) == {"SIGKILL": -9, "SIGINT": 130}[name]
+            assert process.wait(30) == (
+                -9 if name == "SIGKILL" else 128 + getattr(signal, name)
+            )
         finally:
             process.kill()
     assert is_complete("out") and bool(running("out")) == (name == "SIGKILL")
