@@ -32,6 +32,11 @@ def gain(mean: np.ndarray, n_coils: int, logs: bool) -> np.ndarray:
     return np.sqrt(1 + excess / (square - arithmetic[index]))
 
 
+def height(n_coils: int) -> float:
+    """About the mean magnitude where there is no signal."""
+    return (2 * n_coils - 0.5) ** 0.5
+
+
 def variance(mean: np.ndarray, n_coils: int) -> np.ndarray:
     """The variance, at most 1, of magnitudes that have this `mean`."""
     return 2 * n_coils - _tables(n_coils)[1][_look_up(mean, n_coils)[1]]

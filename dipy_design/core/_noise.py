@@ -25,7 +25,7 @@ class NoiseModel:
         show. It is 0 if there are too few volumes.
     n_coils : int
         The image is the root sum of squares of this many channels: 1 for Rician
-        noise, and 0 for real-valued data, which have no noise floor.
+        noise, and 0 without a noise floor, as in real-valued data.
     already_denoised : bool
         Whether the scan had been denoised before it was read. Without a `noise_map`
         its `sigma` is then only the noise that is left, and its SNR is unknown.
@@ -35,6 +35,9 @@ class NoiseModel:
         About how far the noise floor raises the tissue's mean kurtosis in a fit without
         constraints; with only two b-values, the share by which it lowers MD. It is 0 if
         that is unknown.
+    below_floor : float
+        The share of the tissue's fitted signal that lies far below the floor that
+        `sigma` and `n_coils` imply. It is near 0 if they are right.
     """
 
     sigma: np.ndarray = field(repr=False)
@@ -45,6 +48,7 @@ class NoiseModel:
     already_denoised: bool = False
     from_map: bool = False
     floor_bias: float = 0.0
+    below_floor: float = 0.0
 
     def __post_init__(self) -> None:
         if self.residual is None:

@@ -96,6 +96,8 @@ class Scan:
     #: What the user has said of the noise.
     _noise_map: np.ndarray | None = None
     _n_coils: int = 1
+    #: Whether its file is one that `save_maps` wrote, without noise and floor.
+    _denoised_here: bool = False
     _scheme: Scheme
     #: The volumes of the image that are in use, unless all are; and how many the
     #: scan had before any was left out.

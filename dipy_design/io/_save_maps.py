@@ -18,6 +18,7 @@ from dipy_design.io._files import PathLike, write_files
 from dipy_design.io._outputs import REPORT, staged, write_report
 from dipy_design.io._tsv import as_tsv
 from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, PEAK_MAPS, save_peaks
+from dipy_design.io.images._scans import DENOISED_MARK
 from dipy_design.io.images._writing import save_map
 from dipy_design.io.tables._tables import write_table
 from dipy_design.preprocess._robust import spread
@@ -27,6 +28,7 @@ from dipy_design.reconst._regions import as_labels, statistics
 
 #: From a file's usual name, such as ``fa.nii.gz``, to the path at which to write it.
 Place = Callable[[str], Path]
+_MARKS = {"denoised": DENOISED_MARK}
 REGIONS = "regions.tsv"
 _SUMMARISED = ("md", "fa", "mk", "ufa", "f")
 
@@ -97,8 +99,10 @@ def save_maps(
         needed = {one.stem: one for one in (*written, *PEAK_MAPS * bool(peaks))}
         images = compute_maps(fit, scan, needed.values(), threads)
         jobs = [
-            partial(save_map, place(f"{one.stem}.nii.gz"), images[one.stem], scan)
-            for one in sorted(written, key=lambda one: -images[one.stem].values.size)
+            partial(save_map, place(f"{x}.nii.gz"), images[x], scan, _MARKS.get(x, b""))
+            for x in sorted(
+                (one.stem for one in written), key=lambda x: -images[x].values.size
+            )
         ]
         if peaks:
             jobs.insert(0, partial(save_peaks, peaks, images, count, scan))

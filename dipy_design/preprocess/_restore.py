@@ -15,7 +15,9 @@ from dipy_design.preprocess._steps import of_file, require_noisy
 from dipy_design.preprocess.checks._check import estimate_noise, run_checks
 
 #: A noise map must have a value in this share of the mask; the rest is filled in.
-_LEAST_COVERED = 0.5
+_LEAST_COVERED = 0.1
+#: With more than this share of the signal far below it, a floor is not the scan's.
+_BELOW_FLOOR = 0.04
 
 
 def describe_noise(
@@ -84,6 +86,7 @@ def denoise(scan: Scan, *, num_threads: int | None = None) -> Scan:
             f"with 2 or 3 axes of space, not {scan.mask.ndim}"
         )
     scan = scan if scan.noise else estimate_noise(scan, num_threads=num_threads)
+    _warn_of_wrong_floor(scan)
     return with_noise_removed(scan, num_threads)
 
 
@@ -103,13 +106,24 @@ def remove_floor(scan: Scan, *, num_threads: int | None = None) -> Scan:
     if scan.denoised and scan.floor_removed:
         return scan
     if not scan.noise.n_coils:
-        reason = "the data are real-valued, and have no noise floor"
+        reason = "the data are real-valued, or have been corrected already"
     elif not scan.noise.known:
         reason = "the noise level is unknown; give it with `noise_map`"
     else:
+        _warn_of_wrong_floor(scan)
         return with_floor_removed(scan, True, num_threads)
-    warnings.warn(f"`rician=True` has no effect, as {reason}", stacklevel=2)
+    warnings.warn(f"no noise floor is removed, as {reason}", stacklevel=2)
     return scan
+
+
+def _warn_of_wrong_floor(scan: Scan) -> None:
+    if scan.noise and scan.noise.below_floor > _BELOW_FLOOR:
+        warnings.warn(
+            f"{scan.noise.below_floor:.0%} of the signal lies far below the noise "
+            "floor that is removed, so kurtosis is wrong; give `n_coils` only for a "
+            "root sum of squares, check `noise_map`, and correct no floor twice",
+            stacklevel=3,
+        )
 
 
 def with_floor_removed(scan: Scan, logs: bool, threads: int | None) -> Scan:

@@ -133,13 +133,14 @@ class Model(ReconstModel, Generic[_Fit]):
         scan = data if isinstance(data, Scan) else Scan(data, self.gtab)
         if not scan._scheme.is_same(self._scheme):
             raise ValueError("the scan has another table; give the model `scan.gtab`")
-        if mask is not None:
-            inside = scan.mask & as_mask(mask, scan.mask.shape)
-            scan = scan._with(mask=as_mask(inside, scan.mask.shape))
         if weights is not None:
             given = as_weights(weights, scan.shape)
             own = given if scan._weights is None else given * scan._weights
             scan = scan._with(_weights=own)
+            scan = restored_like(scan, scan, True, self.num_threads)
+        if mask is not None:
+            inside = scan.mask & as_mask(mask, scan.mask.shape)
+            scan = scan._with(mask=as_mask(inside, scan.mask.shape))
         if not scan._used.all():
             try:
                 self._check(self._scheme[scan._used])
@@ -273,20 +274,30 @@ class Fit(ReconstFit):
         self, scan: Scan, count: int, threads: int, for_regions: bool
     ) -> Iterator[Self]:
         """The fits of `replicates` of its `scan`, as that was fitted."""
-        fits: Any = self if self.shape else self[np.newaxis]
+        fit, restored = self, scan._restored
+        if scan.denoised and restored and not np.array_equal(restored.mask, scan.mask):
+            scan = scan._with(mask=restored.mask)  # the denoiser had these neighbours
+            fit = self._refit(scan, threads)
 
         def fitted(where: tuple[np.ndarray, ...]) -> np.ndarray:
-            return fits[where]._fitted_signal()
+            return fit._listed(where)._fitted_signal()
 
         compares = self.model._compares
         for copy in replicates(scan, fitted, count, compares, threads, for_regions):
             yield self._refit(copy, threads)
+
+    def _listed(self, where: tuple[np.ndarray, ...]) -> Self:
+        """The voxels of ``Voxels.where``, which gives a single one an axis."""
+        return (self if self.shape else self[np.newaxis])[where]
 
     def _refit(self, scan: Scan, threads: int) -> Self:
         return self.model._fit(ScanVoxels(scan), threads)
 
     def _as_fitted(self, scan: Scan) -> Scan:
         """Any stage of its scan, with the mask and corrections that the fit had."""
+        if not self._fitted:  # it was stored or indexed, but its voxels still show
+            fitted = (self.S0_hat > 0) | (self.status > 0)  # type: ignore[attr-defined]
+            return scan._with(mask=scan.mask & fitted)
         return scan._with(**self._fitted)
 
     def _figures(self, mask: np.ndarray, maps: Collection[str]) -> dict[str, Any]:

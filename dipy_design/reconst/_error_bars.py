@@ -18,7 +18,7 @@ import numpy as np
 
 from dipy_design.core._samples import Samples
 from dipy_design.core._scan import Scan, ScanVoxels, is_binary
-from dipy_design.core._status import Status
+from dipy_design.core._status import NO_TISSUE, Status
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.preprocess._noise import local_mean
 from dipy_design.reconst._nonlinearity import Nonlinearity
@@ -62,13 +62,17 @@ class NoiseLog:
         }
         # A stored fit without this keeps the error bars that it had: a free fit's.
         self.arrays["with_constraints"] = voxels.mask
+        if scan.noise and scan.noise.from_map:
+            self._sigma, self.arrays["from_map"] = scan.noise.sigma, voxels.mask
         if not is_binary(scan._weights):
             self.arrays["weights"] = voxels.zeros(n_volumes, dtype=np.float32)
 
     def put(self, part: slice, samples: Samples, residuals: Residuals) -> None:
         sigma, b0_sigma = residuals.sigmas.T
         if self._sigma is not None:
-            sigma = self._voxels.get(self._sigma, part) * (sigma > 0)
+            told = (sigma > 0) | ("from_map" in self.arrays)
+            sigma = self._voxels.get(self._sigma, part) * told
+            b0_sigma = np.where(b0_sigma > 0, b0_sigma, sigma)
         if self._b0_scatter is not None:
             b0_sigma = self._b0_scatter * sigma
         found = {"sigma": sigma, "b0_sigma": b0_sigma}
@@ -115,10 +119,11 @@ class ErrorBars(Mapping[str, np.ndarray]):
     def variances(self) -> np.ndarray:
         """Those (k, n) of the formula, for the flattened grid."""
         model, fit = self._fit.model, self._fit
-        if model._solver.n_spare < _SPARE:
+        if model._solver.n_spare < _SPARE and "from_map" not in fit._noise:
             raise ValueError(
                 f"error bars need {_SPARE} more weighted volumes than parameters, to "
                 f"measure the noise, and the table has {max(model._solver.n_spare, 0)}"
+                "; give `noise_map`"
             )
         fits = fit if fit.shape else fit[np.newaxis]
         values = np.zeros((len(self), fits.status.size))
@@ -166,7 +171,7 @@ def measured_shares(fit: Any, scan: Scan, threads: int) -> np.ndarray:
 
     def metrics(again: Any) -> np.ndarray:
         def work(part: slice) -> np.ndarray:
-            theta = again[voxels.where(part)]._theta()
+            theta = again._listed(voxels.where(part))._theta()
             with np.errstate(all="ignore"):
                 return np.array(
                     [model._signal.metric(x, theta)[0] for x in model._std_metrics]
@@ -179,8 +184,9 @@ def measured_shares(fit: Any, scan: Scan, threads: int) -> np.ndarray:
     found = [metrics(again) for again in fit._refits(scan, count, threads, False)]
     with np.errstate(all="ignore"):
         ratios = np.var(found, axis=0, ddof=1) / formula
+    tissue = voxels.get(fit.status, slice(None)) & NO_TISSUE == 0
     for k, own in enumerate(ratios):
-        if (known := np.isfinite(own)).any():
+        if (known := tissue & np.isfinite(own)).any():
             own = np.minimum(own[known], _WILD * np.median(own[known]))
             index = voxels.index[known]
             shares[..., k] = local_mean(scan.mask, index, own, np.ones(len(own)))

@@ -39,6 +39,7 @@ def region_statistics(
     fit : ReconstFit
         Of `scan`, by one of the models in :mod:`dipy_design.reconst`.
     scan : Scan
+        As it was prepared for the fit.
     labels : path or array_like (...) of int
         Each number above 0 is a region. Voxels count if they are in the mask, and not
         flagged FAILED, NOISE, NOT_MAGNITUDE or MOSTLY_WATER.

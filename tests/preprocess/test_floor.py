@@ -138,3 +138,17 @@ def test_real_scans_before_and_after_denoising(data_dir):
         scan.mask,
     )
     assert estimate_noise(after).noise.already_denoised
+
+
+def test_a_floor_that_the_signal_contradicts_is_warned_of():
+    with pytest.warns(UserWarning, match="far below the noise floor"):
+        prepare(Scan(magnitude(CLEAN, 1 / 15), GTAB), n_coils=4)
+    for snr, n_coils in (6, 1), (12, 1), (15, 4), (20, 32):
+        with warnings.catch_warnings(action="error"):
+            data = magnitude(CLEAN, 1 / snr, n_coils=n_coils)
+            prepare(Scan(data, GTAB), rician=True, n_coils=n_coils)
+
+
+def test_real_values_that_were_clipped_have_no_floor():
+    data = np.maximum(magnitude(CLEAN, 1 / 15, n_coils=0), 0)
+    assert estimate_noise(Scan(data, GTAB)).noise.n_coils == 0

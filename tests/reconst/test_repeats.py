@@ -124,3 +124,42 @@ def test_a_kurtosis_above_3_is_flagged():
     decay = GTAB.bvals * 2e-4
     data = np.exp(-decay + np.outer([2.9, 3.1], decay**2) / 6)
     assert list(AisDkiModel(GTAB).fit(data).status) == [0, Status.HIGH_KURTOSIS]
+
+
+@pytest.mark.filterwarnings("ignore:.*hold only noise")
+def test_air_and_a_smaller_mask_do_not_change_measured_error_bars():
+    scan, fit, _ = repeats("denoise")
+    usual, some = np.median(fit.std["mk"]), np.indices(fit.shape).sum(axis=0) % 9 == 0
+    few = AisDkiModel(GTAB).fit(scan, some)
+    assert np.median(few.std["mk"][some]) == pytest.approx(usual, rel=0.15)
+    data = magnitude(np.pad(CLEAN, [(0, 32), (0, 0), (0, 0), (0, 0)]), 0.06)
+    wide = AisDkiModel(GTAB).fit(prepare(Scan(data, GTAB), denoise=True))
+    assert np.median(wide.std["mk"][:16]) == pytest.approx(usual, rel=0.15)
+    table = region_statistics(
+        pickle.loads(pickle.dumps(few)), scan, 1 + 0 * LABELS, ["s0"]
+    )
+    assert table[1]["voxels"] == some.sum()
+
+
+def test_weights_that_come_with_the_fit_reach_the_denoiser():
+    data, weights = magnitude(CLEAN, 0.06), np.ones(CLEAN.shape)
+    data[5:8, 5:8, 2, 20], weights[5:8, 5:8, 2, 20] = 3, 0
+    early, late = (
+        AisDkiModel(GTAB).fit(
+            prepare(Scan(data, GTAB, weights=x), denoise=True, noise_map=0.06),
+            weights=y,
+        )
+        for x, y in ((weights, None), (None, weights))
+    )
+    assert_allclose(late.fa, early.fa, atol=0.005)
+
+
+def test_a_noise_map_gives_error_bars_without_spare_volumes_or_neighbours():
+    gtab = PROTOCOLS["six"]()
+    data = magnitude(np.tile(anatomy(gtab)[0, 0, 0], (2000, 1)), 0.03)
+    fit = HotModel(gtab, 2).fit(
+        prepare(Scan(data, gtab), noise_map=0.03, kurtosis=False)
+    )
+    assert np.median(fit.std["md"]) == pytest.approx(fit.md.std(), rel=0.1)
+    one = prepare(Scan(magnitude(CLEAN[0, 0, 0], 0.06), GTAB), rician=True)
+    assert 0 < AisDkiModel(GTAB).fit(one).std["fa"] < 0.3

@@ -33,6 +33,8 @@ from dipy_design.io.tables._rows import in_ms
 from dipy_design.io.tables._tables import Shapes, companions, load_table
 from dipy_design.preprocess import select_volumes
 
+#: The description in the header of an image that has been denoised here.
+DENOISED_MARK = b"denoised by dipy_design, without its noise floor"
 #: The image, the b-values, the vectors and the shapes of one series.
 SeriesFiles = tuple[PathLike, PathLike, PathLike | None, Shapes]
 
@@ -123,7 +125,11 @@ def load_scan(
         slice_axis=axes[0],
     )
     source = ScanSource(first.header, first.grid, first.affine)
-    scan = scan._with(_source=source, _loose_echo_times=sum(loose, ()))
+    scan = scan._with(
+        _source=source,
+        _loose_echo_times=sum(loose, ()),
+        _denoised_here=first.header["descrip"].item() == DENOISED_MARK,
+    )
     return select_volumes(scan, exclude=np.flatnonzero(np.concatenate(traces)))
 
 

@@ -19,7 +19,9 @@ _GEOMETRY = [
 ]
 
 
-def save_map(path: PathLike, array: ArrayLike | Masked, scan: Scan) -> None:
+def save_map(
+    path: PathLike, array: ArrayLike | Masked, scan: Scan, description: bytes = b""
+) -> None:
     """Write a map (X, Y, Z, ...) of 3 to 5 axes with the geometry of the scan.
 
     Floats become float32, with 0 for NaN and infinity, and booleans uint8;
@@ -40,16 +42,19 @@ def save_map(path: PathLike, array: ArrayLike | Masked, scan: Scan) -> None:
         raise refusal(path, f"the map holds {values.dtype}; give real numbers")
     types = {"f": "float32", "b": "uint8"}
     dtype = np.dtype(types.get(values.dtype.kind, values.dtype.name))
-    blocks = _blocks(_map_header(values.shape, dtype, scan), values, dtype)
+    blocks = _blocks(_map_header(values.shape, dtype, scan, description), values, dtype)
     with replacing(path) as file:
         file.writelines(gzipped(blocks) if path.suffix.lower() == ".gz" else blocks)
 
 
-def _map_header(shape: tuple[int, ...], dtype: np.dtype, scan: Scan) -> bytes:
+def _map_header(
+    shape: tuple[int, ...], dtype: np.dtype, scan: Scan, description: bytes
+) -> bytes:
     header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
     header.set_slope_inter(1, 0)
+    header["descrip"] = description
     if isinstance(scan._source, ScanSource):
         like = scan._source.header
     else:

@@ -27,31 +27,34 @@ _AGREEMENT = 1.4
 _FLUID = 1.3
 #: No voxel counts with a larger change.
 _WILD = 0.3
+#: Noise seldom takes a fit below this share of the floor.
+_FAR_BELOW = 0.7
 
 
 def is_real_valued(values: np.ndarray, reference: Reference) -> bool:
-    """Whether noise takes the samples (n, N) below 0, as it takes no magnitude."""
+    """Whether noise takes the samples (n, N) below 0, or to 0 if they are clipped."""
     from scipy.special import ndtr
 
-    if np.sum(values < 0) < _LEAST_NEGATIVE:
+    if np.sum(values <= 0) < _LEAST_NEGATIVE:
         return False
     fitted = reference.predict(values, logs=False)
     sigma = np.sqrt(np.nanmean((values - fitted) ** 2, axis=1, keepdims=True))
     low = (fitted < _LOW_SIGNAL * sigma) & (values > -2 * _LOW_SIGNAL * sigma)
-    found, expected = np.sum(values[low] < 0), ndtr(-(fitted / sigma)[low]).sum()
+    found, expected = np.sum(values[low] <= 0), ndtr(-(fitted / sigma)[low]).sum()
     return bool(
         min(found, 4 * expected) >= _LEAST_NEGATIVE
         and found > _NEGATIVE_SHARE * expected
     )
 
 
-def floor_bias(
+def floor_figures(
     values: np.ndarray, n_coils: int, scheme: Scheme, reference: Reference
-) -> float:
-    """That of the noise model, from some voxels' `values` (n, N) in sigmas."""
+) -> tuple[float, float]:
+    """`floor_bias` and `below_floor`, from some voxels' `values` (n, N) in sigmas."""
     if not n_coils:
-        return 0.0
-    gains = floor.gain(reference.predict(values, logs=False), n_coils, True)
+        return 0.0, 0.0
+    fitted = reference.predict(values, logs=False)
+    gains = floor.gain(fitted, n_coils, True)
     model, powers = (
         LeastSquares(reference.plain),
         min(len(np.unique(scheme.nominal.b)), 3),
@@ -67,7 +70,8 @@ def floor_bias(
     # Fluid is at the floor in any scan.
     rise = np.subtract(*measures)[decay[0] < _FLUID * median(decay[0])]
     rise = rise[np.isfinite(rise)]
-    return float(np.clip(rise, -_WILD, _WILD).mean()) if len(rise) else 0.0
+    bias = np.clip(rise, -_WILD, _WILD).mean() if len(rise) else 0
+    return float(bias), float(np.mean(fitted < _FAR_BELOW * floor.height(n_coils)))
 
 
 def is_denoised(unevenness: float, snr: float, share_left: float) -> bool:

@@ -41,7 +41,9 @@ class Survey:
         self._slices = [spread(own, size) for own in members]
         self._tissue = tissue
         real = kind.is_real_valued(self._read(self._chosen), self.reference)
-        self._n_coils = 0 if real else voxels.scan._n_coils
+        self._n_coils = (
+            0 if real or voxels.scan._denoised_here else voxels.scan._n_coils
+        )
 
     def values(
         self, gains: np.ndarray | float = 1.0, outliers: np.ndarray | None = None
@@ -93,7 +95,7 @@ class Survey:
             return found if np.isfinite(found) else np.nan
 
         own, left = (voxels.get(image, self._chosen) for image in (sigma, residual))
-        denoised = kind.is_denoised(
+        denoised = scan._denoised_here or kind.is_denoised(
             residual_patches(voxels, self._tissue, self.reference).unevenness,
             snr(residual),
             np.nan if given is None else float(np.median(left / own)),
@@ -101,7 +103,9 @@ class Survey:
         known = given is not None or not denoised
         b0 = ~self.reference.weighted & ~dropouts.any(axis=0)
         snrs = spread(self._read(self._chosen) / own[:, None], _FLOOR_VOXELS)
-        bias = kind.floor_bias(snrs, self._n_coils, scan._scheme, self.reference)
+        bias, below = kind.floor_figures(
+            snrs, self._n_coils, scan._scheme, self.reference
+        )
         b0_values = self._read(self._chosen)[:, b0] / gains[b0]
         return NoiseModel(
             sigma,
@@ -112,6 +116,7 @@ class Survey:
             already_denoised=denoised,
             from_map=given is not None,
             floor_bias=bias * known,
+            below_floor=below * known,
         )
 
     def _read(self, members: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ def _source(scan: Scan) -> str:
         text = "There are too few volumes to measure the noise level."
     if noise.already_denoised:
         text += " The scan seems to have been denoised already."
-    return text + " It is real-valued, and has no noise floor." * (not noise.n_coils)
+    return text + " It has no noise floor." * (not noise.n_coils)
 
 
 def _shells(shells: list[dict[str, float]]) -> Html:

@@ -97,6 +97,9 @@ class BidsNaming(Naming):
 
     def __call__(self, usual: str) -> str:
         model, stem = self.model.replace("_", ""), usual.removesuffix(".nii.gz")
+        if usual.startswith("denoised."):  # the image and its table share their stem
+            ending = usual.removeprefix("denoised")
+            return f"{self.prefix}model-{model}_param-denoised_dwimap{ending}"
         if stem == usual:
             return f"{self.prefix}model-{model}_{_OTHER_FILES.get(usual, usual)}"
         if stem in _MICRO and model == "dki":

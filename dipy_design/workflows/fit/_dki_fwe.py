@@ -107,6 +107,10 @@ class DkiFweOptions(FitOptions):
         ):
             where = f"on {self.fit_method}, whose likelihood has the floor"
             yield from self.no_effect(where, "rician")
+        if self.sigma is not None:
+            yield from self.no_effect(
+                "on the likelihood, which has --sigma", "noise_map"
+            )
         if self.no_water:
             yield from self.no_effect("with --no_water", "diso", "f_max")
         if self.te is None:

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dipy_design import io
-from dipy_design.preprocess import prepare
+from dipy_design.preprocess import estimate_noise, prepare
 from tests.preprocess.noisy import anatomy, field, local_pca, magnitude
 from tests.scans import read_map, save_scan, shells
 
@@ -104,6 +104,8 @@ def test_denoising_regions_and_the_page(command):
         *(run.folder / f"denoised.{x}" for x in ("nii.gz", "bval", "bvec"))
     )
     assert_allclose(saved.data, scan.data, rtol=1e-4)
+    noise = estimate_noise(saved).noise
+    assert noise.already_denoised and not noise.n_coils
     with open(run.folder / "regions.tsv") as file:
         first, second = csv.DictReader(file, delimiter="\t")
     assert list(first) == ["label", "voxels", "mk_mean", "mk_median", "mk_se"]
