@@ -25,7 +25,8 @@ class Finding(_FindingFields):
     ----------
     kind : str
         "echo_times", "not_magnitude", "clipped", "b_values", "directions", "decay",
-        "low_b", "level", "dropouts", "noise", "denoised" or "noise_map".
+        "low_b", "level", "dropouts", "noise", "denoised", "noise_map", "empty",
+        "near_zero" or "shapes".
     fact : str
         What was found, and its size. Volumes and slices count from 0.
     cure : str

@@ -38,6 +38,9 @@ class NoiseModel:
     below_floor : float
         The share of the tissue's fitted signal that lies far below the floor that
         `sigma` and `n_coils` imply. It is near 0 if they are right.
+    oversampling : int
+        Voxels in the slice for each one that was acquired, along an axis, as their
+        correlation shows it: 2 after zero filling to twice the matrix.
     """
 
     sigma: np.ndarray = field(repr=False)
@@ -49,6 +52,7 @@ class NoiseModel:
     from_map: bool = False
     floor_bias: float = 0.0
     below_floor: float = 0.0
+    oversampling: int = 1
 
     def __post_init__(self) -> None:
         if self.residual is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -110,6 +111,8 @@ class Scan:
     #: that could not spare theirs.
     _outliers: np.ndarray | None = None
     _outliers_kept: np.ndarray | bool = False
+    #: Likewise, the samples that the checks found to hold no signal.
+    _lost: np.ndarray | None = None
     _source: Source | None = None
 
     def __init__(
@@ -182,8 +185,8 @@ class Scan:
         weights = np.True_ if self._weights is None else self._weights
         if self.slices_left_out.any():
             weights = weights * ~self._on_grid(self.slices_left_out)
-        if self._outliers is not None:
-            weights = weights * ~_unpacked(self._outliers, self.shape[-1])
+        for bits in self._left_out_singly:
+            weights = weights * ~_unpacked(bits, self.shape[-1])
         return weights if np.ndim(weights) else None  # type: ignore[return-value]
 
     @property
@@ -222,10 +225,14 @@ class Scan:
         return np.asarray(weights.any(axis=tuple(range(weights.ndim - 1))))
 
     @property
+    def _left_out_singly(self) -> list[np.ndarray]:
+        return [bits for bits in (self._outliers, self._lost) if bits is not None]
+
+    @property
     def _n_outliers(self) -> np.ndarray:
         """How many samples (...) each voxel has lost with slices, or singly."""
         bits = np.packbits(self._on_grid(self.slices_left_out), axis=-1)
-        bits = bits if self._outliers is None else bits | self._outliers
+        bits = reduce(np.bitwise_or, self._left_out_singly, bits)
         return np.asarray(np.bitwise_count(bits).sum(-1, dtype=np.uint16) * self.mask)
 
     def __repr__(self) -> str:
@@ -297,8 +304,8 @@ class ScanVoxels(Voxels):
 
         if scan.slices_left_out.any():
             np.copyto(values, np.nan, where=own(scan._on_grid(scan.slices_left_out)))
-        if scan._outliers is not None:
-            outliers = _unpacked(self.get(scan._outliers, chunk), scan.shape[-1])
+        for bits in scan._left_out_singly:
+            outliers = _unpacked(self.get(bits, chunk), scan.shape[-1])
             np.copyto(values, np.nan, where=of_volumes(outliers, volumes))
         if scan._weights is None:
             return Samples(values)

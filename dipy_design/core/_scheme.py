@@ -224,7 +224,21 @@ class Scheme:
 
     def b_levels(self) -> np.ndarray:
         """For each volume, the mean b of the volumes that differ only by jitter."""
-        return _levels(self.b, 0.02 * self.b_max, 0.03)
+        levels, weighted = self.b.copy(), self.weighted
+        levels[~weighted] = _levels(self.b[~weighted], B0_THRESHOLD, 0)
+        levels[weighted] = _levels(self.b[weighted], 0.02 * min(self.b_max, 3), 0.03)
+        return levels
+
+    def b0_groups(self) -> list[np.ndarray]:
+        """The b=0 volumes by their true b, since blood fades even below 50 s/mm²."""
+        b0 = np.flatnonzero(~self.weighted)
+        levels = _levels(self.b[b0], 0.006, 0.1)
+        return [b0[levels == level] for level in np.unique(levels)]
+
+    @property
+    def repeated_b0(self) -> np.ndarray:
+        """The one of the `b0_groups` that spans most of the scan; it may be empty."""
+        return max(self.b0_groups(), key=np.ptp, default=np.arange(0))
 
     def shape_levels(self) -> np.ndarray:
         """For each volume, the mean b_delta of its shape; 1 at b=0."""

@@ -200,7 +200,9 @@ def _quality(fit: Fit, scan: Scan) -> dict[str, Any]:
         "removed": _removed(scan) if scan.denoised else None,
         "level_change": float(np.ptp(scan.check.level)),
         "level": scan.drift,
-        "volumes_left_out": np.setdiff1d(range(scan._n_acquired), scan.volumes),
+        "volumes_left_out": np.setdiff1d(
+            range(scan._n_acquired), scan.volumes[scan._used]
+        ),
         "slice_axis": scan.slice_axis,
         "slices_left_out": listed(left_out),
         "slices_kept": listed(scan.dropouts & ~left_out),

@@ -45,15 +45,22 @@ class TissueMaps(NamedTuple):
     md: np.ndarray
     tissue: np.ndarray
     slice_axis: int
+    #: How far apart neighbours are: further if the image has been interpolated.
+    step: int = 1
 
     @classmethod
     def of(
-        cls, mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int
+        cls,
+        mk: np.ndarray,
+        md: np.ndarray,
+        status: np.ndarray,
+        slice_axis: int,
+        step: int = 1,
     ) -> "TissueMaps":
         tissue = (md > 0) & (status & NO_TISSUE == 0)
         if tissue.any():
             tissue &= md < _FLUID * np.median(md[tissue])
-        return cls(mk, md, tissue, in_plane_of(mk.shape, slice_axis))
+        return cls(mk, md, tissue, in_plane_of(mk.shape, slice_axis), step)
 
     def around(self, image: np.ndarray, where: tuple[np.ndarray, ...]) -> np.ndarray:
         """The 8 neighbours (n, 8) of the voxels at the indices `where`, rising.
@@ -61,14 +68,14 @@ class TissueMaps(NamedTuple):
         Those that are no tissue are NaN.
         """
         plane = [k for k in range(3) if k != self.slice_axis]
-        widths = [(int(k in plane),) * 2 for k in range(3)]
+        widths = [(self.step * (k in plane),) * 2 for k in range(3)]
         grid = np.atleast_3d(np.where(self.tissue, image, np.nan))
         grid = np.pad(grid, widths, constant_values=np.nan)
         centres = np.array([*where, np.zeros_like(where[0])][:3])
         values = np.empty((centres.shape[1], len(_RING)))
         for k, step in enumerate(_RING):
             places = centres.copy()
-            places[plane] += 1 + np.array(step)[:, None]
+            places[plane] += self.step * (1 + np.array(step)[:, None])
             values[:, k] = grid[tuple(places)]
         return np.sort(values, axis=1)
 
@@ -101,10 +108,10 @@ def median_of(rising: np.ndarray) -> np.ndarray:
 
 
 def flag_dark(
-    mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int
+    mk: np.ndarray, md: np.ndarray, status: np.ndarray, slice_axis: int, step: int = 1
 ) -> None:
     """Flag the dark voxels that look black, and warn if they are many."""
-    maps = TissueMaps.of(mk, md, status, slice_axis)
+    maps = TissueMaps.of(mk, md, status, slice_axis, step)
     dark = maps.dark(_BLACK)
     status[dark] |= Status.DARK.value
     count, total = np.count_nonzero(dark), np.count_nonzero(maps.tissue)

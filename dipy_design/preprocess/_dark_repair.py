@@ -18,6 +18,7 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS
 from dipy_design.core._threads import CHUNK, chunks, map_chunks
 from dipy_design.preprocess._dark import DARK_SHARE, TissueMaps, in_plane_of, median_of
+from dipy_design.preprocess.checks._check import estimate_noise
 from dipy_design.signals._dki import Dki, dipy_params
 from dipy_design.solvers._least_squares import LeastSquares
 from dipy_design.solvers._projection import Projection
@@ -110,10 +111,12 @@ def with_b0_repaired(scan: Scan, constrained: bool, threads: int | None) -> Scan
     trial, factors = _TrialFit(voxels, constrained, threads), np.ones(mask.shape)
     mk[mask], md[mask] = trial(mask, factors[mask])
     slice_axis = in_plane_of(mask.shape, scan.slice_axis)
-    unrung = _unringing(b0, mask, slice_axis, threads)
-    _adopt(TissueMaps.of(mk, md, sound, slice_axis), unrung, trial, factors)
+    noise = scan.noise or estimate_noise(scan, num_threads=threads).noise
+    step = noise.oversampling if noise else 1
+    unrung = _unringing(b0, mask, slice_axis, step, threads)
+    _adopt(TissueMaps.of(mk, md, sound, slice_axis, step), unrung, trial, factors)
     for _ in range(_ROUNDS):
-        _raise(TissueMaps.of(mk, md, sound, slice_axis), trial, factors)
+        _raise(TissueMaps.of(mk, md, sound, slice_axis, step), trial, factors)
     return scan._with(b0_factors=factors)
 
 
@@ -136,9 +139,12 @@ def _mean_b0(scan: Scan) -> np.ndarray:
 
 
 def _unringing(
-    image: np.ndarray, mask: np.ndarray, slice_axis: int, threads: int | None
+    image: np.ndarray, mask: np.ndarray, slice_axis: int, step: int, threads: int | None
 ) -> np.ndarray:
-    """The factor by which DIPY's unringing changes each voxel of the b=0 `image`."""
+    """The factor by which DIPY's unringing changes each voxel of the b=0 `image`.
+
+    It needs the acquired grid, so it takes every `step`-th row and column at a time.
+    """
     from dipy.denoise.gibbs import gibbs_removal
 
     factors = np.ones(image.shape)
@@ -147,13 +153,13 @@ def _unringing(
     )
 
     def work(part: slice) -> None:
-        plane, own = planes[part.start], inside[part.start] & (planes[part.start] > 0)
-        if own.any():
-            found[part.start, own] = (
-                gibbs_removal(plane, inplace=False)[own] / plane[own]
-            )
+        for i, j in np.ndindex(step, step):
+            grid = np.s_[part.start, i::step, j::step]
+            plane, own = planes[grid], inside[grid] & (planes[grid] > 0)
+            if own.any():
+                found[grid][own] = gibbs_removal(plane, inplace=False)[own] / plane[own]
 
-    if min(planes.shape[1:]) >= _LEAST_SIDE:
+    if min(planes.shape[1:]) >= step * _LEAST_SIDE:
         map_chunks(work, len(planes), 1, threads, "unringing")
     return factors
 

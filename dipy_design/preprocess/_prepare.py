@@ -122,7 +122,7 @@ def _warn_of_dropouts(scan: Scan, kept: bool) -> None:
     """Of those that eddy has not marked already."""
     if (found := scan.dropouts & ~scan.slices_left_out).any():
         finding = dropout_finding(found, scan.volumes)
-        outcome = 'the fit leaves them out, unless you give `outliers="none"`'
+        outcome = 'the fit leaves them out if it can, unless `outliers="none"`'
         if kept:
             outcome = f"their slices are flagged, and {finding.cure}"
         warnings.warn(f"{finding.fact}; {outcome}", stacklevel=3)

@@ -37,7 +37,7 @@ class Reference:
             self.rows = independent_columns(np.hstack([tensor, isotropic]))
         #: Those of DKI or QTI alone.
         self.plain = independent_columns(rows)
-        self.weighted = scheme.weighted
+        self.b, self.weighted = scheme.b, scheme.weighted
         shells = (shell.volumes for shell in scheme.shells())
         self.shells = [own for own in shells if len(own) >= _LARGE_SHELL]
         self._solver = LeastSquares(self.rows)
@@ -69,12 +69,12 @@ class Reference:
         return np.sum(basis[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
 
 
-def independent_columns(rows: np.ndarray) -> np.ndarray:
-    """The columns of `rows` (N, P) that add to those before them."""
+def independent_columns(rows: np.ndarray, least: float = _INDEPENDENT) -> np.ndarray:
+    """The columns of `rows` (N, P) that add the `least` share to those before them."""
     rest, kept = rows.astype(float), []
     for k, length in enumerate(np.linalg.norm(rows, axis=0)):
         own = np.linalg.norm(rest[:, k])
-        if own > _INDEPENDENT * length > 1e-9:
+        if own > least * length and length > 3e-8:
             kept.append(k)
             rest = rest - np.outer(rest[:, k], rest[:, k] @ rest) / own**2
     return rows[:, kept]

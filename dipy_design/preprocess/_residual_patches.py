@@ -32,6 +32,12 @@ class ResidualPatches(NamedTuple):
     #: How much the patches differ in their correlations, where white noise has 1.
     unevenness: float = 1.0
 
+    @property
+    def oversampling(self) -> int:
+        """Zero filling by k gives neighbours a correlation of sinc(1 / k), or more."""
+        near, far = self.correlation[0, [[1, 3], [2, 6]]].min(axis=1)
+        return int(1 + (near > 0.55) * (1 + (far > 0.35) + (far > 0.55)))
+
 
 def residual_patches(
     voxels: ScanVoxels, tissue: np.ndarray, reference: Reference

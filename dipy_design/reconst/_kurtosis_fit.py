@@ -216,7 +216,8 @@ class KurtosisFit(LeastSquaresFit, DiffusionKurtosisFit):
         map_chunks(work, len(voxels), _CHUNK, threads)
         flag_high_kurtosis(self.status, mk)
         if len(self.shape) in (2, 3):  # a list of voxels has no neighbours
-            flag_dark(mk, md, self.status, voxels.scan.slice_axis)
+            step = voxels.scan.noise.oversampling if voxels.scan.noise else 1
+            flag_dark(mk, md, self.status, voxels.scan.slice_axis, step)
 
     def _remove_nonlinearity(self, voxels: ScanVoxels, threads: int) -> None:
         """Turn the apparent tensors of a fit with the nominal table into true ones."""

@@ -93,7 +93,12 @@ def to_scheme(
             "vector is read as b=0, as MRtrix3 does; if it is a trace image, exclude it"
         )
         warnings.warn(about(path, message), stacklevel=4)
-    with naming(path, "correct the table"):
+    cure, zero = "correct the table", without_vector(rows, b_delta)
+    directed = b[rows.vectors.any(axis=1) & (b * b_unit(b) > B0_THRESHOLD)]
+    if zero.any() and len(directed) and 0 < b[zero].min() < directed.min():
+        highest = b[zero & (b < directed.min())].max() * b_unit(b) / S_PER_MM2
+        cure = f"for a b=0 give `b0_threshold={np.ceil(highest):.0f}`, or else {cure}"
+    with naming(path, cure):
         scheme = Scheme.from_arrays(b, rows.vectors, b_delta)
     if meaning is not Lengths.KEEP_B:
         scheme = replace(scheme, b=scheme.b * _b_factors(path, rows, scheme, meaning))

@@ -12,6 +12,8 @@ from dipy_design.preprocess.checks._slices import DARK
 _BRIGHT = 1.2
 #: No fit misses a weighted volume by this factor, so it has another b-value.
 _OTHER_B = 1.35
+#: Pulsation changes the log signal of a whole b=0 volume by less than this.
+_UNEQUAL_B0 = 0.1
 #: Near the noise floor a fit can be that far off, so a change must be this share of S0.
 _LEAST_CHANGE = 0.05
 #: More than this share of dark volumes is a wrong table, and not motion.
@@ -30,9 +32,9 @@ _CURE = "give the scan's own table, in the order of the image"
 
 
 def check_b_values(
-    brightness: Brightness, scheme: Scheme, numbers: np.ndarray
+    brightness: Brightness, dropped: np.ndarray, scheme: Scheme, numbers: np.ndarray
 ) -> list[Finding]:
-    """Name the volumes that do not fit, but for a few dark ones, which are dropouts."""
+    """Name the volumes that do not fit, but for a few that have `dropped` out."""
     ratios = np.exp(brightness.odd)
     signal = np.exp(brightness.measured - brightness.measured.max())
     clear = signal * np.abs(1 - 1 / ratios) > _LEAST_CHANGE
@@ -42,10 +44,12 @@ def check_b_values(
     mimicked = np.ptp(brightness.drift) > _MIMICRY * spread
     if poor and (brightness.rest > _REST or mimicked or (bright | dark).mean() > _MANY):
         return _out_of_order(brightness.measured, scheme, numbers)
-    if not bright.any() and dark.mean() <= _MANY:
+    # The b=0 volumes are repeats, so no misfit excuses a smaller difference there.
+    unequal = ~scheme.weighted & ~dropped & (np.abs(brightness.odd) > _UNEQUAL_B0)
+    if not (bright | unequal).any() and dark.mean() <= _MANY:
         return []
     fatal = bool((ratios[scheme.weighted] > _OTHER_B).any() or dark.mean() > _MANY)
-    wrong = bright | (dark & fatal)
+    wrong = bright | unequal | (dark & fatal)
     sizes = dict.fromkeys(
         f"{x:.2f}" for x in (ratios[wrong].min(), ratios[wrong].max())
     )

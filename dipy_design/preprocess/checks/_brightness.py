@@ -13,7 +13,7 @@ import numpy as np
 from dipy_design.core._scheme import Scheme
 from dipy_design.preprocess._reference import Reference, independent_columns
 from dipy_design.preprocess._robust import column_medians
-from dipy_design.preprocess.checks._stepwise import select
+from dipy_design.preprocess.checks._stepwise import Terms, select
 
 #: The least size of each kind of term, in log signal: sound scans have smaller ones.
 _LEAST_SIZE = {"drift": 0.01, "step": 0.02, "odd": 0.08}
@@ -28,7 +28,7 @@ _FLOOR_ERROR = 3
 #: This is the gain in χ² that such a step, and a drift, are granted.
 _HEAD_START = 6.0
 #: Terms for more than this share of the volumes would explain anything.
-_MOST_SHARE = 0.3
+_MOST_SHARE, _MOST_TERMS = 0.3, 200
 #: Steps are rare, so odd volumes are preferred if they leave up to this much more.
 _AS_GOOD = 1.1
 #: A step that sets apart no more volumes than this is as well explained by odd ones.
@@ -62,9 +62,13 @@ def take_apart(
     """From the log signal (n, N) of some voxels, acquired at `times` (N,)."""
     n = len(scheme)
     shells = [shell.volumes for shell in scheme.shells() if len(shell.volumes) > 2]
+    groups = [*scheme.b0_groups(), *(s for s in shells if scheme.weighted[s[0]])]
     # An offset for each shell keeps the model's own errors from passing for a drift.
-    offsets = np.transpose([~scheme.weighted, *(np.isin(range(n), s) for s in shells)])
-    table = np.linalg.qr(independent_columns(np.hstack([offsets, reference.rows])))[0]
+    offsets = np.transpose([np.isin(range(n), s) for s in groups] or [np.ones(n)])
+    # The decay within a shell may be little beside that between shells, and still show.
+    table = np.linalg.qr(
+        independent_columns(np.hstack([offsets, reference.rows]), 1e-4)
+    )[0]
     measured = column_medians(logs - logs.mean(axis=1, keepdims=True))[0]
     left, errors = column_medians(logs - logs @ table @ table.T)
     left -= table @ (table.T @ left)  # a median is not quite linear
@@ -80,23 +84,17 @@ def take_apart(
     missed = _MODEL_ERROR * spread * (1 + _FLOOR_ERROR * spread) * scheme.weighted
     errors = np.sqrt(errors**2 + _LEAST_ERROR**2 + missed**2)
 
-    kinds, terms = _candidates(scheme, times)
-    basis = np.linalg.qr(table / errors[:, None])[0]
-    columns = np.column_stack([terms, left]) / errors[:, None]
-    columns -= basis @ (basis.T @ columns)
+    terms = Terms(times)
+    kinds = terms.kinds
     least = np.array([_LEAST_SIZE[kind] for kind in kinds])
     least[kinds == "step"] = np.where(
-        _can_step(scheme, terms[:, kinds == "step"], offsets),
-        _LEAST_SIZE["step"],
-        np.inf,
+        _can_step(scheme, terms, offsets), _LEAST_SIZE["step"], np.inf
     )
     explain = partial(
         select,
-        columns[:, :-1],
-        columns[:, -1],
+        *(terms, left, errors, table),
         head_start=_HEAD_START * np.r_[1, 0, _series_starts(scheme), np.zeros(n)],
-        freedom=freedom,
-        most=min(int(_MOST_SHARE * n), freedom // 2),
+        most=min(int(_MOST_SHARE * n), freedom // 2, _MOST_TERMS),
         scale_of=reference.scale,
     )
     found = explain(least)
@@ -106,14 +104,18 @@ def take_apart(
         as_good = np.std(plain.residuals) < _AS_GOOD * np.std(found.residuals)
         if as_good and len(plain.chosen) <= len(found.chosen):
             found = plain
-    parts, own = terms[:, found.chosen] * found.sizes, kinds[found.chosen]
+    parts, own = terms.columns(found.chosen) * found.sizes, kinds[found.chosen]
+    odd = parts[:, own == "odd"].sum(axis=1)
+    for group in scheme.b0_groups():
+        if len(group) == 2:  # either explains their difference, and motion only darkens
+            odd[group] -= odd[group].max()
     return Brightness(
         measured,
         unexplained=misfit**2 / max(measured.var(), 1e-12),
         misfit=misfit,
         drift=parts[:, own != "odd"].sum(axis=1),
-        steps=sorted((parts[:, own == "step"] != 0).argmax(axis=0).tolist()),
-        odd=parts[:, own == "odd"].sum(axis=1),
+        steps=sorted(terms.volumes[found.chosen][own == "step"].tolist()),
+        odd=odd,
         rest=float(np.sqrt(np.mean((found.residuals * errors) ** 2))),
     )
 
@@ -125,22 +127,15 @@ def _spread(measured: np.ndarray) -> float:
     return min(max((high - low) / 1.35, (top - median) / 1.5), _MOST_SPREAD)
 
 
-def _candidates(scheme: Scheme, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The kind (K,) and the column (N, K) of each term; each spans 0 to 1."""
-    n, ramp = len(scheme), (times - times[0]) / np.ptp(times)
-    steps = np.tri(n)[:, 1:]
-    kinds = np.repeat(["drift", "step", "odd"], [2, n - 1, n])
-    return kinds, np.column_stack([ramp, 4 * ramp * (1 - ramp), steps, np.eye(n)])
-
-
-def _can_step(scheme: Scheme, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """For each of `steps` (N, N - 1), whether it differs from a few odd volumes.
+def _can_step(scheme: Scheme, terms: Terms, offsets: np.ndarray) -> np.ndarray:
+    """For each of the N - 1 steps, whether it differs from a few odd volumes.
 
     Beside the end of the scan, or of a shell, only b=0 volumes can tell.
     """
-    known = np.column_stack([offsets, np.ones(len(scheme))])
-    n_distinct = np.sum((steps - known @ np.linalg.lstsq(known, steps)[0]) ** 2, axis=0)
-    b0_after = ~scheme.weighted @ steps
+    ones, steps = np.ones(len(scheme)), terms.kinds == "step"
+    known = np.linalg.qr(independent_columns(np.column_stack([offsets, ones])))[0]
+    n_distinct = (terms.products(ones) - np.sum(terms.products(known) ** 2, 1))[steps]
+    b0_after = terms.products(1.0 * ~scheme.weighted)[steps]
     between_b0 = (b0_after > 0) & (b0_after < np.sum(~scheme.weighted))
     between_b0[[0, -1]] = False
     return between_b0 | (n_distinct > _FEW_VOLUMES)

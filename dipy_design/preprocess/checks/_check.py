@@ -6,18 +6,29 @@ from numpy.typing import ArrayLike
 
 from dipy_design.core._findings import Finding, ScanCheck
 from dipy_design.core._noise import NoiseModel
+from dipy_design.core._samples import as_weights
 from dipy_design.core._scan import Scan, ScanVoxels
 from dipy_design.core._scheme import SAME_ECHO_TIME
 from dipy_design.core._status import STATUS, Status
 from dipy_design.core._threads import serial_blas
 from dipy_design.preprocess.checks import _voxels as voxel_checks
 from dipy_design.preprocess.checks._b_values import check_b_values
-from dipy_design.preprocess.checks._brightness import take_apart
+from dipy_design.preprocess.checks._brightness import Brightness, take_apart
 from dipy_design.preprocess.checks._decay import check_decay
 from dipy_design.preprocess.checks._directions import check_directions
 from dipy_design.preprocess.checks._drift import check_drift, drift_from_b0
+from dipy_design.preprocess.checks._lost import (
+    empty_finding,
+    empty_volumes,
+    lost_samples,
+)
 from dipy_design.preprocess.checks._noise_kind import noise_findings
-from dipy_design.preprocess.checks._slices import dropout_finding, dropouts_of
+from dipy_design.preprocess.checks._shapes import check_shapes
+from dipy_design.preprocess.checks._slices import (
+    dropout_finding,
+    dropouts_of,
+    lone_b0_dropouts,
+)
 from dipy_design.preprocess.checks._survey import Survey
 
 #: In a logarithm, no sample counts as less than this share of its voxel's largest.
@@ -31,7 +42,8 @@ def run_checks(
 ) -> Scan:
     """Check a scan as it was acquired. This neither raises for a finding nor warns.
 
-    The new scan has its `check`, `findings`, `dropouts` and `noise`.
+    The new scan has its `check`, `findings`, `dropouts` and `noise`, and `weights`
+    of 0 for volumes and samples that hold no signal.
 
     Parameters
     ----------
@@ -43,11 +55,17 @@ def run_checks(
         slices_left_out=np.zeros_like(scan.dropouts),
         b0_factors=None,
         _outliers=None,
+        _lost=None,
     )
     times = [*scan.echo_times[~np.isnan(scan.echo_times)], *scan._loose_echo_times]
-    check, noise = _examine(acquired, kurtosis, times, num_threads)
-    dropouts = scan.dropouts | check.outliers
-    return scan._with(check=check, noise=scan.noise or noise, dropouts=dropouts)
+    check, noise, without = _examine(acquired, kurtosis, times, num_threads)
+    return scan._with(
+        check=check,
+        noise=scan.noise or noise,
+        dropouts=scan.dropouts | check.outliers,
+        _weights=without._weights,
+        _lost=without._lost,
+    )
 
 
 def estimate_noise(scan: Scan, *, num_threads: int | None = None) -> Scan:
@@ -102,41 +120,57 @@ def check_scan(
 @np.errstate(all="ignore")
 def _examine(
     scan: Scan, kurtosis: bool, echo_times: ArrayLike | None, threads: int | None
-) -> tuple[ScanCheck, NoiseModel]:
+) -> tuple[ScanCheck, NoiseModel, Scan]:
+    """The last is `scan` without the samples that hold no signal."""
     voxels, scheme, numbers = ScanVoxels(scan), scan._scheme, scan.volumes
     if len(scheme) < 2 or not scheme.weighted.any():
         raise ValueError("a scan needs two volumes, one of them diffusion weighted")
+    if (empty := empty_volumes(voxels)).any():
+        kept = ~empty if scan._weights is None else scan._weights * ~empty
+        voxels = ScanVoxels(scan := scan._with(_weights=as_weights(kept, scan.shape)))
     summary = voxel_checks.summarise(voxels, threads)
     air = voxel_checks.only_noise(summary)
     survey = Survey(voxels, voxel_checks.tissue(summary, air))
 
     # The drift comes first, so that a dim series does not pass for dropouts.
-    logs = np.log(np.maximum(survey.values(), _FLOOR), dtype=float)
-    brightness = take_apart(logs, scheme, survey.reference, numbers)
-    drift = drift_from_b0(logs, brightness, scheme, numbers)
+    def level_of(values: np.ndarray) -> tuple[Brightness, np.ndarray]:
+        logs = np.log(np.maximum(values, _FLOOR), dtype=float)
+        found = take_apart(logs, scheme, survey.reference, numbers)
+        return found, drift_from_b0(logs, found, scheme, numbers, scan._used)
+
+    steady = level_of(survey.values())
+    brightness = steady[0]
     gains = np.exp(brightness.drift - brightness.drift[0])
     slices = survey.slices(gains, threads)
-    dropouts = dropouts_of(slices)
+    dropouts = dropouts_of(slices) | lone_b0_dropouts(slices, scheme)
+    if dropouts.any():  # which in their turn can pass for a drift
+        steady = level_of(survey.values(gains, dropouts) * gains)
+    drift = steady[1]
     noise = survey.noise(slices, summary, gains, dropouts)
 
-    negative = voxel_checks.negative(summary, voxels.get(noise.sigma, slice(None)))
+    sigma = voxels.get(noise.sigma, slice(None))
+    negative = voxel_checks.negative(summary, sigma)
     clipped, air = voxel_checks.clipped(summary), air & ~negative
     of_voxels = voxel_checks.findings(summary, air, negative, clipped)
     own = brightness.drift + brightness.odd
     sound = survey.values(np.exp(own - brightness.odd * dropouts.any(axis=0)), dropouts)
+    lost = None
     findings = [
         *(finding for finding in of_voxels if finding.fatal),
-        *check_b_values(brightness, scheme, numbers),
+        *check_b_values(brightness, dropouts.any(axis=0), scheme, numbers),
         *check_decay(brightness.measured - own, scheme, kurtosis),
         *check_directions(sound, scheme, numbers),
+        *check_shapes(sound, scheme),
     ]
     if fatal := [finding for finding in findings if finding.fatal]:
         findings = fatal[:1]  # all else may follow from the first cause
     else:
-        findings += check_drift(brightness, drift, scheme, numbers)
+        findings += check_drift(*steady, scheme, numbers)
         findings += [dropout_finding(dropouts, numbers)] if dropouts.any() else []
-        findings += of_voxels + noise_findings(noise, scan.mask)
-    findings = _check_echo_times(echo_times) + findings
+        rest = ScanVoxels(scan._with(slices_left_out=dropouts))
+        lost, near_zero = lost_samples(rest, summary, sigma, survey.reference, threads)
+        findings += near_zero + of_voxels + noise_findings(noise, scan.mask)
+    findings = _check_echo_times(echo_times) + empty_finding(empty, numbers) + findings
 
     status = voxels.zeros(dtype=STATUS)
     flags = air * Status.NOISE.value + (negative | clipped) * Status.NOT_MAGNITUDE.value
@@ -151,9 +185,9 @@ def _examine(
         level=drift,
         slice_ratios=np.array([one.ratios for one in slices]),
         outliers=dropouts,
-        weights=~scan._on_grid(dropouts),
+        weights=~scan._on_grid(dropouts | empty),
     )
-    return check, noise
+    return check, noise, scan._with(_lost=scan._lost if lost is None else lost)
 
 
 def _check_echo_times(echo_times: ArrayLike | None) -> list[Finding]:

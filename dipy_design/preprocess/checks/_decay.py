@@ -6,12 +6,15 @@ import numpy as np
 
 from dipy_design.core._findings import Finding
 from dipy_design.core._scheme import S_PER_MM2, Scheme
+from dipy_design.preprocess._robust import median_error
 from dipy_design.signals._resolution import merged_b
 
 #: Drift alone can lower the log signal by this much, so diffusion must do more.
 _LEAST_FALL = 0.03
 #: A shell may be brighter than one of lower b by this much: its directions differ.
 _MOST_RISE = 0.15
+#: And by this many standard errors.
+_CERTAIN = 6
 #: The least b_max MD for kurtosis, and for diffusivity. Brain has 1.6 at b = 2000.
 _LOW_B = {True: 0.6, False: 0.25}
 #: Free water at body temperature has 3 µm²/ms, and pulsation adds a little.
@@ -95,15 +98,18 @@ def _check_rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> list[Fi
         b, counts = np.unique(groups[own], return_counts=True)
         b = b[(counts >= _LEAST_DIRECTIONS) | (b == 0)]
         means = np.array([np.median(logs[own & (groups == value)]) for value in b])
-        rises = means - np.minimum.accumulate(means)
-        if rises.max(initial=0) > _MOST_RISE:
-            high = int(rises.argmax())
+        # In a bundle, a shell's median depends on which directions it happens to have.
+        errors = np.array([median_error(logs[own & (groups == value)]) for value in b])
+        rises = means[:, None] - means
+        certain = np.tril(rises - _CERTAIN * np.hypot(errors[:, None], errors) > 0)
+        if (rises := rises * certain).max(initial=0) > _MOST_RISE:
+            high, low = np.unravel_index(rises.argmax(), rises.shape)
             fact = (
                 f"the signal does not decay: at b = {b[high] / S_PER_MM2:.0f} s/mm² it "
-                f"is {np.exp(rises[high]):.2f} times that at b = "
-                f"{b[means[:high].argmin()] / S_PER_MM2:.0f}"
+                f"is {np.exp(rises.max()):.2f} times that at b = "
+                f"{b[low] / S_PER_MM2:.0f}"
             )
-            figures = {"b": b[high] / S_PER_MM2, "ratio": np.exp(rises[high])}
+            figures = {"b": b[high] / S_PER_MM2, "ratio": np.exp(rises.max())}
             return [Finding("decay", fact, _SAME_SERIES, True, figures)]
     return []
 

@@ -6,7 +6,6 @@ the shell's mean. A wrong vector predicts another pattern; noise and motion add 
 pattern, but do not take it away.
 """
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,16 @@ from dipy_design.core._findings import Finding
 from dipy_design.core._messages import by_number
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.preprocess._reference import independent_columns
+from dipy_design.preprocess.checks._agreement import SHARED, Anisotropy, check_agreement
 from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._resolution import merged_b
 
 #: Five terms of anisotropy need twice as many volumes to predict any one of them.
 _LEAST_VOLUMES = 12
+#: A larger shell is judged in parts, to spare time and memory.
+_MOST_VOLUMES = 300
+#: A slope must be too low by this many standard errors.
+_CERTAIN = 4.0
 #: Over fewer voxels, patterns correlate by chance.
 _LEAST_VOXELS = 50
 #: Nearer to spherical than this b_delta, a volume hardly depends on its direction.
@@ -38,8 +42,6 @@ _WRONG_ERROR = 2.0
 _LEAST_ERROR = 0.5
 #: More than this share of wrong volumes is a wrong table.
 _MANY = 0.2
-#: Two shells see the same fibres, so their anisotropy correlates by more than this.
-_AGREEMENT = 0.5
 #: Fibres are parallel if the pattern that all voxels share is so much of the variance.
 _PARALLEL = 0.4
 #: Anisotropy has principal components of this RMS share of the signal.
@@ -63,8 +65,12 @@ class _ShellPatterns(NamedTuple):
     correlations: np.ndarray
     slopes: np.ndarray
     errors: np.ndarray
+    #: The standard error of each slope.
+    uncertainties: np.ndarray
     #: Each voxel's anisotropy (n, 6), a traceless tensor in an orthonormal basis.
     anisotropy: np.ndarray
+    #: The share of its variance that is not noise.
+    reliability: float
     #: Whether the voxels have patterns in common, of which the table explains none.
     scrambled: bool
     #: Whether the fibres are parallel. One sharp pattern is no quadratic form, and a
@@ -77,7 +83,9 @@ class _ShellPatterns(NamedTuple):
 
     @property
     def wrong(self) -> np.ndarray:
-        poor = self.slopes < _WRONG_SHARE * min(np.quantile(self.slopes, 0.75), 1)
+        usual = min(np.quantile(self.slopes, 0.75), 1)
+        poor = self.slopes < _WRONG_SHARE * usual
+        poor &= usual - self.slopes > _CERTAIN * self.uncertainties
         poor &= self.errors > max(
             _WRONG_ERROR * np.quantile(self.errors, 0.25), _LEAST_ERROR
         )
@@ -102,16 +110,9 @@ def check_directions(
             "their directions: the signal varies among them, but not as the table says"
         )
         return [Finding("directions", fact, _CURE, True, {"volumes": wrong})]
-    for one, other in combinations([shell for shell in shells if shell.clear], 2):
-        agreement = _cosine(one.anisotropy.ravel(), other.anisotropy.ravel())
-        if agreement < _AGREEMENT:
-            fact = (
-                f"the shells at b = {one.b:.0f} and {other.b:.0f} s/mm² disagree on "
-                f"the fibres' directions (correlation {agreement:.2f}, not near 1)"
-            )
-            cure = "check the axes and the b-tensor shape of each series' vectors"
-            figures = {"b": [one.b, other.b], "correlation": agreement}
-            return [Finding("directions", fact, cure, True, figures)]
+    clear = [Anisotropy(s.b, s.anisotropy, s.reliability) for s in shells if s.clear]
+    if disagreement := check_agreement(clear):
+        return disagreement
     wrong = [int(numbers[volume]) for shell in shells for volume in shell.wrong]
     if not wrong:
         return []
@@ -135,7 +136,12 @@ def _groups(scheme: Scheme) -> list[np.ndarray]:
     )
     labels = np.unique(np.transpose(keys), axis=0, return_inverse=True)[1].ravel()
     groups = [directed[labels == k] for k in range(labels.max() + 1)]
-    return [group for group in groups if len(group) >= _LEAST_VOLUMES]
+    return [
+        group[k::parts]
+        for group in groups
+        for parts in [-(-len(group) // _MOST_VOLUMES)]
+        for k in range(parts * (len(group) >= _LEAST_VOLUMES))
+    ]
 
 
 def _examine(
@@ -163,13 +169,22 @@ def _examine(
     patterns = own - errors
     correlations = _cosine(own, patterns)
     unrelated = bool(np.median(correlations) < _UNRELATED)
+    anisotropy = departures @ inverse.T
+    noise = np.sum(np.mean(errors**2 * free, axis=1)) * np.sum(inverse**2)
     return _ShellPatterns(
         float(part.b.mean() / S_PER_MM2),
         volumes,
         correlations=correlations,
         slopes=np.sum(own * patterns, axis=0) / (np.sum(patterns**2, axis=0) + 1e-300),
         errors=np.mean(errors**2 * free, axis=0) / (np.mean(own**2) + 1e-30),
-        anisotropy=departures @ inverse.T,
+        uncertainties=np.sqrt(
+            np.sum(errors**2, axis=0)
+            / (np.sum(patterns**2, axis=0) + 1e-300)
+            * SHARED
+            / len(values)
+        ),
+        anisotropy=anisotropy,
+        reliability=float(1 - noise / (np.sum(anisotropy**2) + 1e-300)),
         scrambled=unrelated
         and _is_scrambled(departures / signal.mean(), part, isotropic),
         parallel=bool(np.mean(own.mean(axis=0) ** 2) > _PARALLEL * np.mean(own**2)),

@@ -25,14 +25,19 @@ _ENOUGH_VOLUMES = 25
 
 
 def drift_from_b0(
-    logs: np.ndarray, brightness: Brightness, scheme: Scheme, times: np.ndarray
+    logs: np.ndarray,
+    brightness: Brightness,
+    scheme: Scheme,
+    times: np.ndarray,
+    used: np.ndarray,
 ) -> np.ndarray:
     """Each volume's gain (N,) over the first's, from the log signal (n, N) at b=0.
 
     It has the steps that were found, if there is a b=0 on both sides, and a drift of
     as high a degree, up to 2, as the spread of the b=0 volumes allows.
     """
-    b0 = np.flatnonzero(~scheme.weighted & (brightness.odd == 0))
+    b0 = scheme.repeated_b0
+    b0 = b0[used[b0] & (brightness.odd[b0] == 0)]
     if len(b0) < 2:
         return np.ones(len(scheme))
     steps: dict[int, int] = {}
@@ -75,8 +80,6 @@ def check_drift(
         rising = drift.argmax() > drift.argmin()
         parts.append(f"drifts by {_percent(np.ptp(drift) * (1 if rising else -1))}")
     fact = f"the signal level {' and '.join(parts)} during the scan"
-    if np.isfinite(shift):
-        fact += f", which moves an unconstrained MK by about {shift:+.2f}"
     cure = (
         "`level=True` removes it"
         if removable
@@ -86,7 +89,7 @@ def check_drift(
     figures = {
         "change": np.expm1(np.ptp(change)),
         "steps": numbers[list(jumps)],
-        "mk_shift": shift,
+        "mk_shift": shift if removable else np.nan,
     }
     arguments = {"level": True} if removable else {}
     return [Finding("level", fact, cure, False, figures, arguments)]

@@ -6,9 +6,10 @@ import numpy as np
 
 from dipy_design.core._findings import Finding
 from dipy_design.core._messages import by_number, counted
+from dipy_design.core._scheme import Scheme
 from dipy_design.preprocess._noise import voxel_variances
 from dipy_design.preprocess._reference import Reference
-from dipy_design.preprocess._robust import column_medians, median
+from dipy_design.preprocess._robust import column_medians, median, scatter
 
 #: A sound slice has more than this share of its fitted signal.
 DARK = 0.85
@@ -28,6 +29,8 @@ _LEAST_VOXELS = 6
 _MOST_LEVERAGE = 0.9
 #: The others must stay a clear majority.
 _MOST_SHARE = 1 / 3
+#: Slices are compared with each other if this many have this many voxels.
+_LEAST_SLICES, _LEAST_FOR_B0 = 4, 50
 
 
 class Slice(NamedTuple):
@@ -38,6 +41,9 @@ class Slice(NamedTuple):
     dropped: np.ndarray
     #: Each voxel's noise variance and its degrees of freedom (2, n).
     variances: np.ndarray
+    #: The median (2,) of the log b=0 signal, and of its excess over the weighted
+    #: volumes'; and their standard errors (2,).
+    b0: tuple[np.ndarray, np.ndarray] = (np.full(2, np.nan), np.full(2, np.nan))
 
 
 def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Slice:
@@ -77,6 +83,13 @@ def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Sli
         dark &= (1 - alone) * typical > _LEAST_LOSS * typical.max()
         sigma = error * np.sqrt(len(values)) / 1.25
         dark &= typical > np.where(alone < _DEEP, _CLEAR / 2, _CLEAR) * sigma
+        # A fit overshoots where the signal rests on the floor, as along a bundle.
+        measured = np.nan_to_num(ratios * typical)
+        lowest = _lowest_so_far(
+            np.where(dark | (measured <= 0), np.inf, measured), reference.b
+        )
+        at_floor = measured + 2 * error > _DIM * lowest
+        dark &= ~(at_floor & (typical < _CLEAR * lowest) & reference.weighted)
         sound = dropped & ~dark
         if not sound.any():
             break
@@ -84,7 +97,40 @@ def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Sli
     variances = voxel_variances(
         values, fitted, free * ~dropped, reference.weighted, n_coils
     )
-    return Slice(ratios, dropped, variances)
+    if np.sum(~reference.weighted) != 1 or len(values) < _LEAST_FOR_B0:
+        return Slice(ratios, dropped, variances)
+    b0 = values[:, ~reference.weighted][:, 0]
+    others = np.nanmean(values[:, reference.weighted & ~dropped], axis=1)
+    b0_figures = column_medians(np.log(np.column_stack([b0, b0 / others])))
+    return Slice(ratios, dropped, variances, b0_figures)
+
+
+def _lowest_so_far(values: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each volume, the least of `values` (N,) among those of no higher `b`."""
+    order = np.argsort(b, kind="stable")
+    last = np.searchsorted(b[order], 1.1 * b, side="right") - 1
+    return np.minimum.accumulate(values[order])[last]
+
+
+def lone_b0_dropouts(slices: list[Slice], scheme: Scheme) -> np.ndarray:
+    """True (n_slices, N) where the only b=0 has dropped out, which no fit can tell.
+
+    It is darker than in the slices beside it, both outright and for its weighted
+    volumes, and by much more than other slices differ from their neighbours.
+    """
+    levels, errors = np.transpose([one.b0 for one in slices], (1, 0, 2))
+    known, dark = (
+        np.flatnonzero(np.isfinite(levels).all(axis=1)),
+        np.zeros(len(slices), bool),
+    )
+    for k in known if len(known) >= _LEAST_SLICES else ():
+        rest = known[known != k]
+        beside = rest[np.argsort(np.abs(rest - k), kind="stable")[:2]]
+        usual = [scatter(x) for x in np.diff(levels[rest], axis=0).T]
+        error = np.maximum(np.hypot(errors[k], errors[beside].max(axis=0)), usual)
+        dip = levels[beside].min(axis=0) - levels[k]
+        dark[k] = dip.min() > -np.log(DARK) and dip[1] > _CERTAIN * error[1]
+    return dark[:, None] & ~scheme.weighted
 
 
 def dropouts_of(slices: list[Slice]) -> np.ndarray:

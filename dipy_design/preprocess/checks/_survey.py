@@ -95,13 +95,15 @@ class Survey:
             return found if np.isfinite(found) else np.nan
 
         own, left = (voxels.get(image, self._chosen) for image in (sigma, residual))
+        patches = residual_patches(voxels, self._tissue, self.reference)
         denoised = scan._denoised_here or kind.is_denoised(
-            residual_patches(voxels, self._tissue, self.reference).unevenness,
+            patches.unevenness,
             snr(residual),
             np.nan if given is None else float(np.median(left / own)),
         )
         known = given is not None or not denoised
-        b0 = ~self.reference.weighted & ~dropouts.any(axis=0)
+        b0 = scan._scheme.repeated_b0
+        b0 = b0[~dropouts[:, b0].any(axis=0)]
         snrs = spread(self._read(self._chosen) / own[:, None], _FLOOR_VOXELS)
         bias, below = kind.floor_figures(
             snrs, self._n_coils, scan._scheme, self.reference
@@ -117,6 +119,7 @@ class Survey:
             from_map=given is not None,
             floor_bias=bias * known,
             below_floor=below * known,
+            oversampling=1 if denoised else patches.oversampling,
         )
 
     def _read(self, members: np.ndarray) -> np.ndarray:

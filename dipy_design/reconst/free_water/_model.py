@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from dipy_design.reconst._base import Model
 from dipy_design.reconst._maps import Map
 from dipy_design.reconst._nonlinearity import NominalWater
 from dipy_design.reconst.free_water._fit import DkiFweFit, free_water_maps, store
+from dipy_design.reconst.free_water._fluid import other_water
 from dipy_design.reconst.free_water._likelihood import (
     ConstrainedFit,
     Likelihood,
@@ -199,17 +201,28 @@ class DkiFweModel(Model[DkiFweFit]):
         if bayesian:  # before any work is done
             self._regions(ScanVoxels(scan, c_order=True), labels, prior)
         voxels = ScanVoxels(self._suited(scan, threads), c_order=True)
-        if self.sigma is not None and scan.noise:
-            sigma = self._raw_sigma(voxels, threads)
-            for finding in contradiction(sigma[sigma > 0], scan.noise, scan.mask):
-                warnings.warn(str(finding), stacklevel=2)
-        fit = self._fit(voxels, threads, labels, prior)
+        faults = self._faults(voxels, threads) if scan.noise else []
+        for fault in faults:
+            warnings.warn(fault, stacklevel=2)
+        with warnings.catch_warnings() if faults else nullcontext():
+            if faults:  # they are why a chain does not settle
+                warnings.filterwarnings("ignore", "the chain of label")
+            fit = self._fit(voxels, threads, labels, prior)
         if fit.std and self.sigma is None and scan.noise and not scan.noise.known:
             fit.std = {name: voxels.zeros() for name in METRICS}
         f_max = self.f_max or (F_MAX if isinstance(data, Scan) else 1)
         fit.status[fit.f > f_max] |= Status.MOSTLY_WATER.value
         fit._finish(voxels, data, threads)
         return fit
+
+    def _faults(self, voxels: ScanVoxels, threads: int) -> list[str]:
+        """What a checked scan says against the model's `sigma` and `diso`."""
+        scan, sigma = voxels.scan, self._raw_sigma(voxels, threads)
+        found: list[str] = []
+        if self.sigma is not None and scan.noise:
+            found += map(str, contradiction(sigma[sigma > 0], scan.noise, scan.mask))
+        water = self._diso and other_water(voxels, sigma, self._diso)
+        return [*found, water] if water else found
 
     def _fit(
         self,

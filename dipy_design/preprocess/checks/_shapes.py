@@ -1,0 +1,65 @@
+"""Whether the b-tensor shapes are those of the volumes.
+
+Averaged over directions, the signal at one b rises with b_delta²: linear encoding keeps
+more than planar, and planar more than spherical, in any mixture of compartments.
+"""
+
+import numpy as np
+
+from dipy_design.core._findings import Finding
+from dipy_design.core._scheme import Scheme
+from dipy_design.preprocess._reference import independent_columns
+from dipy_design.signals import _tensors as tensors
+
+#: The wrong order must show by this much log signal, and this many standard errors.
+_LEAST_SIZE, _CERTAIN = 0.05, 5.0
+#: No shell's mean is better than this share: series differ a little in gain.
+_LEAST_ERROR = 0.01
+_LEAST_VOLUMES = 4
+
+
+def check_shapes(values: np.ndarray, scheme: Scheme) -> list[Finding]:
+    """For finite `values` (n, N), with each voxel's S0 near 1."""
+    if scheme.is_linear or scheme.is_skewed:
+        return []
+    signal, found = values.mean(axis=0, dtype=float), []
+    for b, shape, volumes in scheme.shells():
+        if len(volumes) >= _LEAST_VOLUMES and (mean := signal[volumes].mean()) > 0:
+            error = _error_of_mean(signal[volumes], scheme.directions[volumes]) / mean
+            share = b / scheme.b_max
+            powers = share ** np.arange(3)
+            found.append(
+                [
+                    *powers,
+                    (share * shape) ** 2,
+                    np.log(mean),
+                    np.hypot(error, _LEAST_ERROR),
+                ]
+            )
+    table = np.reshape(found, (-1, 6))
+    rows, logs = table[:, :4] / table[:, 5:], table[:, 4] / table[:, 5]
+    isotropic = independent_columns(rows[:, :3])
+    rows = independent_columns(np.column_stack([isotropic, rows[:, 3]]))
+    if rows.shape[1] <= isotropic.shape[1]:
+        return []
+    inverse = np.linalg.pinv(rows)
+    size, residuals = inverse[-1] @ logs, logs - rows @ inverse @ logs
+    misfit = residuals @ residuals / max(len(rows) - rows.shape[1], 1)
+    error = np.linalg.norm(inverse[-1]) * np.sqrt(max(misfit, 1))
+    if not size < -max(_LEAST_SIZE, _CERTAIN * error):
+        return []
+    fact = (
+        "the volumes that are listed as nearer to linear lose more signal than the "
+        "others at the same b, which no tissue does, so µFA comes out too low"
+    )
+    cure = "check that `bdeltas` gives each volume its own shape, and not another's"
+    return [Finding("shapes", fact, cure)]
+
+
+def _error_of_mean(signal: np.ndarray, directions: np.ndarray) -> float:
+    """Directions that are about even average a quadratic form well."""
+    rows = np.ones((len(signal), 1))
+    if len(signal) >= 12:
+        rows = np.hstack([rows, tensors.profile_rows(directions, 2)])
+    residuals = signal - rows @ np.linalg.lstsq(rows, signal, rcond=1e-3)[0]
+    return float(np.linalg.norm(residuals) / len(signal))
