@@ -11,6 +11,8 @@ from dipy_design.core._threads import serial_blas
 _ACROSS_SHELLS = 0.25
 #: Pair evaluations that one relaxation may spend.
 _PAIR_BUDGET = 2e7
+#: More axes stay on their spirals: repulsion gains nothing, and needs gigabytes.
+_MOST_REPELLED = 1500
 
 
 def unit_vectors(vectors: np.ndarray) -> np.ndarray:
@@ -67,7 +69,7 @@ def _repel(start: np.ndarray, fixed: np.ndarray, coupling: np.ndarray) -> np.nda
 def even_directions(n: int) -> np.ndarray:
     """`n` axes (n, 3) spread by electrostatic repulsion. Read-only."""
     directions = spiral_directions(n)
-    if n > 1:
+    if 1 < n <= _MOST_REPELLED:
         directions = _repel(directions, np.empty((0, 3)), np.ones((n, n)))
     directions.setflags(write=False)
     return directions
@@ -92,6 +94,8 @@ def even_shells(
     start = np.vstack(
         [even_directions(n) @ turn for n, turn in zip(counts, rotations, strict=True)]
     )
+    if len(start) + len(fixed) > _MOST_REPELLED:
+        return np.split(start, np.cumsum(counts)[:-1])
     shell = np.repeat(np.arange(len(counts)), counts)
     same = shell[:, None] == np.concatenate([shell, fixed_shell])
     # These powers make the stiffness of a set the same at any size.

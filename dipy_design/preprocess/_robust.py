@@ -19,11 +19,6 @@ def scatter(residuals: np.ndarray) -> float:
     return 0.0 if np.isnan(typical) else _NORMAL_MAD * typical
 
 
-def median_error(values: np.ndarray) -> float:
-    """The standard error of the median of a few `values`, wild ones included."""
-    return float(1.25 * values.std() / np.sqrt(max(len(values) - 1, 1)))
-
-
 def column_medians(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median (N,) of each column of (n, N) without its NaN, and its error."""
     ordered = np.array(values.T, order="C")

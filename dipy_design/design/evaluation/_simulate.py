@@ -20,7 +20,7 @@ from dipy_design.signals._base import SignalModel
 #: It takes a table and returns a model with a `fit` method, as a model's class does.
 Estimator = Callable[[GradientTable], Any]
 #: The most voxels that are fitted at once.
-_VOXELS_AT_ONCE = 20_000
+_VOXELS_AT_ONCE, _SAMPLES_AT_ONCE = 20_000, 6_000_000
 #: The scans have this S0, since DIPY's fits clip signals below 1e-4.
 _S0 = 1000.0
 #: The tissue samples of `check_precision`, and its voxels at once.
@@ -106,13 +106,16 @@ def simulated(
     names = study.model.usable_metrics(part, metrics)
     measure = _measurement(study.model, part, estimator, names)
     n_turns, found = -(-n_trials // 4), []
-    for turns in chunks(n_turns, max(1, _VOXELS_AT_ONCE // (4 * len(prior)))):
+    at_once = min(_VOXELS_AT_ONCE, _SAMPLES_AT_ONCE // len(scheme))
+    for turns in chunks(n_turns, max(1, at_once // (4 * len(prior)))):
         scans = np.array(
             [_four_scans(study, scheme, random) for _ in range(n_turns)[turns]]
         )
         with warnings.catch_warnings():  # of voxels that are not the user's
             warnings.simplefilter("ignore")
-            found.append(measure(scans[..., used].reshape(-1, len(part))))
+            scans = scans if len(part) == len(scheme) else scans[..., used]
+            found.append(measure(scans.reshape(-1, len(part))))
+        del scans
     estimates = np.hstack(found).reshape(len(names), -1, 2, len(prior))
     truths = study.samples.true_metrics(names)
     return dict(zip(names, map(_accuracy, estimates, truths), strict=True))
@@ -185,7 +188,8 @@ def check_precision(
     estimates = np.full((len(crlb), len(theta) * n_trials), np.nan)
     with serial_blas(), np.errstate(all="ignore"):
         clean = study.samples.model_signal(scheme)
-        for part in chunks(estimates.shape[1], _CHECKED_AT_ONCE):
+        at_once = min(_CHECKED_AT_ONCE, _SAMPLES_AT_ONCE // len(scheme))
+        for part in chunks(estimates.shape[1], at_once):
             trials = np.arange(part.start, part.stop)
             noisy = study.noisy(clean[trials // n_trials], scheme, random)
             reader = FitReader(fit(noisy), None)

@@ -52,7 +52,8 @@ def _compare(one: Anisotropy, other: Anisotropy) -> list[Finding]:
         f"the shells at b = {low:.0f} and {high:.0f} s/mm² disagree on the fibres' "
         "directions"
     )
-    if correlation < min(_AGREEMENT * most, most - 2 * _CERTAIN * error):
+    shortfall = np.subtract(*np.arctanh(np.clip([most, correlation], -0.97, 0.97)))
+    if correlation < _AGREEMENT * most and shortfall > _CERTAIN * error:
         fact = f"{start} (correlation {correlation:.2f}, not near 1)"
         return [Finding("directions", fact, cure, True, figures)]
     if dimensions < _LEAST_DIMENSIONS:

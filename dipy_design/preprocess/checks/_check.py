@@ -25,14 +25,18 @@ from dipy_design.preprocess.checks._lost import (
 from dipy_design.preprocess.checks._noise_kind import noise_findings
 from dipy_design.preprocess.checks._shapes import check_shapes
 from dipy_design.preprocess.checks._slices import (
+    Slice,
     dropout_finding,
     dropouts_of,
     lone_b0_dropouts,
+    whole_volumes,
 )
 from dipy_design.preprocess.checks._survey import Survey
 
 #: In a logarithm, no sample counts as less than this share of its voxel's largest.
 _FLOOR = 0.005
+#: A smaller change of the volumes' gains makes no other dropouts.
+_SAME_GAIN = 0.01
 #: Echo times that differ by more than this many ms change the signal by over 3%.
 _OTHER_ECHO_TIME = 2.0
 
@@ -125,36 +129,32 @@ def _examine(
     voxels, scheme, numbers = ScanVoxels(scan), scan._scheme, scan.volumes
     if len(scheme) < 2 or not scheme.weighted.any():
         raise ValueError("a scan needs two volumes, one of them diffusion weighted")
+    given = scan
+    # What holds no signal is left out first, since it would mislead every other check.
     if (empty := empty_volumes(voxels)).any():
         kept = ~empty if scan._weights is None else scan._weights * ~empty
         voxels = ScanVoxels(scan := scan._with(_weights=as_weights(kept, scan.shape)))
     summary = voxel_checks.summarise(voxels, threads)
     air = voxel_checks.only_noise(summary)
     survey = Survey(voxels, voxel_checks.tissue(summary, air))
-
-    # The drift comes first, so that a dim series does not pass for dropouts.
-    def level_of(values: np.ndarray) -> tuple[Brightness, np.ndarray]:
-        logs = np.log(np.maximum(values, _FLOOR), dtype=float)
-        found = take_apart(logs, scheme, survey.reference, numbers)
-        return found, drift_from_b0(logs, found, scheme, numbers, scan._used)
-
-    steady = level_of(survey.values())
-    brightness = steady[0]
-    gains = np.exp(brightness.drift - brightness.drift[0])
-    slices = survey.slices(gains, threads)
-    dropouts = dropouts_of(slices) | lone_b0_dropouts(slices, scheme)
-    if dropouts.any():  # which in their turn can pass for a drift
-        steady = level_of(survey.values(gains, dropouts) * gains)
-    drift = steady[1]
-    noise = survey.noise(slices, summary, gains, dropouts)
-
+    brightness, drift, slices, dropouts, noise = _measure(survey, summary, threads)
     sigma = voxels.get(noise.sigma, slice(None))
+    near_zero: list[Finding] = []
+    if scan._lost is None:
+        rest = ScanVoxels(scan._with(slices_left_out=dropouts))
+        lost, near_zero = lost_samples(rest, summary, sigma, survey.reference, threads)
+        if near_zero:
+            voxels = ScanVoxels(scan := scan._with(_lost=lost))
+            survey = Survey(voxels, voxel_checks.tissue(summary, air))
+            brightness, drift, slices, dropouts, noise = _measure(
+                survey, summary, threads
+            )
+
     negative = voxel_checks.negative(summary, sigma)
     clipped, air = voxel_checks.clipped(summary), air & ~negative
     of_voxels = voxel_checks.findings(summary, air, negative, clipped)
     own = brightness.drift + brightness.odd
     sound = survey.values(np.exp(own - brightness.odd * dropouts.any(axis=0)), dropouts)
-    lost = None
     findings = [
         *(finding for finding in of_voxels if finding.fatal),
         *check_b_values(brightness, dropouts.any(axis=0), scheme, numbers),
@@ -163,12 +163,11 @@ def _examine(
         *check_shapes(sound, scheme),
     ]
     if fatal := [finding for finding in findings if finding.fatal]:
-        findings = fatal[:1]  # all else may follow from the first cause
+        # All else may follow from the first cause, so nothing is left out for it.
+        findings, scan, empty = fatal[:1], given, np.zeros_like(empty)
     else:
-        findings += check_drift(*steady, scheme, numbers)
+        findings += check_drift(brightness, drift, scheme, numbers)
         findings += [dropout_finding(dropouts, numbers)] if dropouts.any() else []
-        rest = ScanVoxels(scan._with(slices_left_out=dropouts))
-        lost, near_zero = lost_samples(rest, summary, sigma, survey.reference, threads)
         findings += near_zero + of_voxels + noise_findings(noise, scan.mask)
     findings = _check_echo_times(echo_times) + empty_finding(empty, numbers) + findings
 
@@ -187,7 +186,39 @@ def _examine(
         outliers=dropouts,
         weights=~scan._on_grid(dropouts | empty),
     )
-    return check, noise, scan._with(_lost=scan._lost if lost is None else lost)
+    return check, noise, scan
+
+
+def _measure(
+    survey: Survey, summary: voxel_checks.VoxelSummary, threads: int | None
+) -> tuple[Brightness, np.ndarray, list[Slice], np.ndarray, NoiseModel]:
+    """The volumes' brightness, the drift that b=0 shows, slices, dropouts and noise.
+
+    The drift comes first, so that a dim series does not pass for dropouts. Those of
+    single slices can pass for a drift in their turn, so it is taken again without them.
+    """
+    scan, left_out, earlier = survey.scan, None, None
+    for _ in range(2):
+        logs = np.log(np.maximum(survey.values(1.0, left_out), _FLOOR), dtype=float)
+        brightness = take_apart(logs, scan._scheme, survey.reference, scan.volumes)
+        gains = np.exp(brightness.drift - brightness.drift[0])
+        if earlier is None or np.ptp(np.log(gains / earlier)) > _SAME_GAIN:
+            slices = survey.slices(gains, threads)
+        dropouts, earlier = (
+            dropouts_of(slices) | lone_b0_dropouts(slices, scan._scheme),
+            gains,
+        )
+        left_out = dropouts & ~whole_volumes(slices)
+        if not left_out.any():
+            break
+    drift = drift_from_b0(logs, brightness, scan._scheme, scan.volumes, scan._used)
+    return (
+        brightness,
+        drift,
+        slices,
+        dropouts,
+        survey.noise(slices, summary, gains, dropouts),
+    )
 
 
 def _check_echo_times(echo_times: ArrayLike | None) -> list[Finding]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dipy_design.core._findings import Finding
 from dipy_design.core._scheme import S_PER_MM2, Scheme
-from dipy_design.preprocess._robust import median_error
+from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._resolution import merged_b
 
 #: Drift alone can lower the log signal by this much, so diffusion must do more.
@@ -23,7 +23,7 @@ _HIGHEST_MD = 4.2
 _LOWEST_MK = -0.3
 #: Sticks alone have an MK of 2.4, and no tissue has this.
 _HIGHEST_MK = 4.0
-#: A shell's median stands for its mean over the sphere from this many volumes on.
+#: A shell stands for its mean over the sphere from this many volumes on.
 _LEAST_DIRECTIONS = 6
 _SAME_SERIES = "check the b-values, and that all series have one gain and echo time"
 
@@ -97,9 +97,9 @@ def _check_rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> list[Fi
         own = (shapes == shape) | ~scheme.weighted
         b, counts = np.unique(groups[own], return_counts=True)
         b = b[(counts >= _LEAST_DIRECTIONS) | (b == 0)]
-        means = np.array([np.median(logs[own & (groups == value)]) for value in b])
-        # In a bundle, a shell's median depends on which directions it happens to have.
-        errors = np.array([median_error(logs[own & (groups == value)]) for value in b])
+        shells = (own & (groups == value) for value in b)
+        found = [sphere_mean(logs[x], scheme.directions[x]) for x in shells]
+        means, errors = np.reshape(found, (-1, 2)).T
         rises = means[:, None] - means
         certain = np.tril(rises - _CERTAIN * np.hypot(errors[:, None], errors) > 0)
         if (rises := rises * certain).max(initial=0) > _MOST_RISE:
@@ -112,6 +112,25 @@ def _check_rise(logs: np.ndarray, scheme: Scheme, groups: np.ndarray) -> list[Fi
             figures = {"b": b[high] / S_PER_MM2, "ratio": np.exp(rises.max())}
             return [Finding("decay", fact, _SAME_SERIES, True, figures)]
     return []
+
+
+def sphere_mean(values: np.ndarray, directions: np.ndarray) -> tuple[float, float]:
+    """The mean of a shell's `values` (N,) over all directions, and its standard error.
+
+    In a bundle, the plain mean depends on which directions the shell happens to have.
+    """
+    rows = np.ones((len(values), 1))
+    if len(values) >= 2 * _LEAST_DIRECTIONS:
+        forms = tensors.profile_rows(directions, 2)
+        forms -= directions.any(axis=1)[:, None] * tensors.from_matrix(np.eye(3) / 3)
+        if np.linalg.svd(forms, compute_uv=False)[4] > 0.1 * np.sqrt(len(values)):
+            rows = np.hstack([rows, forms])
+    inverse = np.linalg.pinv(rows, rcond=1e-6)
+    residuals = values - rows @ (inverse @ values)
+    variance = residuals @ residuals / max(len(values) - rows.shape[1], 1)
+    return float(inverse[0] @ values), float(
+        np.sqrt(variance * inverse[0] @ inverse[0])
+    )
 
 
 def _b_groups(scheme: Scheme) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from dipy_design.core._findings import Finding
 from dipy_design.core._scheme import Scheme
 from dipy_design.preprocess._reference import independent_columns
-from dipy_design.signals import _tensors as tensors
+from dipy_design.preprocess.checks._decay import sphere_mean
 
 #: The wrong order must show by this much log signal, and this many standard errors.
 _LEAST_SIZE, _CERTAIN = 0.05, 5.0
@@ -24,8 +24,8 @@ def check_shapes(values: np.ndarray, scheme: Scheme) -> list[Finding]:
         return []
     signal, found = values.mean(axis=0, dtype=float), []
     for b, shape, volumes in scheme.shells():
-        if len(volumes) >= _LEAST_VOLUMES and (mean := signal[volumes].mean()) > 0:
-            error = _error_of_mean(signal[volumes], scheme.directions[volumes]) / mean
+        mean, error = sphere_mean(signal[volumes], scheme.directions[volumes])
+        if len(volumes) >= _LEAST_VOLUMES and mean > 0:
             share = b / scheme.b_max
             powers = share ** np.arange(3)
             found.append(
@@ -33,7 +33,7 @@ def check_shapes(values: np.ndarray, scheme: Scheme) -> list[Finding]:
                     *powers,
                     (share * shape) ** 2,
                     np.log(mean),
-                    np.hypot(error, _LEAST_ERROR),
+                    np.hypot(error / mean, _LEAST_ERROR),
                 ]
             )
     table = np.reshape(found, (-1, 6))
@@ -54,12 +54,3 @@ def check_shapes(values: np.ndarray, scheme: Scheme) -> list[Finding]:
     )
     cure = "check that `bdeltas` gives each volume its own shape, and not another's"
     return [Finding("shapes", fact, cure)]
-
-
-def _error_of_mean(signal: np.ndarray, directions: np.ndarray) -> float:
-    """Directions that are about even average a quadratic form well."""
-    rows = np.ones((len(signal), 1))
-    if len(signal) >= 12:
-        rows = np.hstack([rows, tensors.profile_rows(directions, 2)])
-    residuals = signal - rows @ np.linalg.lstsq(rows, signal, rcond=1e-3)[0]
-    return float(np.linalg.norm(residuals) / len(signal))

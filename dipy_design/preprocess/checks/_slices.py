@@ -83,13 +83,10 @@ def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Sli
         dark &= (1 - alone) * typical > _LEAST_LOSS * typical.max()
         sigma = error * np.sqrt(len(values)) / 1.25
         dark &= typical > np.where(alone < _DEEP, _CLEAR / 2, _CLEAR) * sigma
-        # A fit overshoots where the signal rests on the floor, as along a bundle.
-        measured = np.nan_to_num(ratios * typical)
-        lowest = _lowest_so_far(
-            np.where(dark | (measured <= 0), np.inf, measured), reference.b
+        excused = _on_the_floor(
+            np.nan_to_num(ratios * typical), error, ~dark, reference
         )
-        at_floor = measured + 2 * error > _DIM * lowest
-        dark &= ~(at_floor & (typical < _CLEAR * lowest) & reference.weighted)
+        dark &= ~excused | (ratios < _DEEP)
         sound = dropped & ~dark
         if not sound.any():
             break
@@ -105,11 +102,23 @@ def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Sli
     return Slice(ratios, dropped, variances, b0_figures)
 
 
-def _lowest_so_far(values: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each volume, the least of `values` (N,) among those of no higher `b`."""
-    order = np.argsort(b, kind="stable")
-    last = np.searchsorted(b[order], 1.1 * b, side="right") - 1
-    return np.minimum.accumulate(values[order])[last]
+def _on_the_floor(
+    measured: np.ndarray, error: float, sound: np.ndarray, reference: Reference
+) -> np.ndarray:
+    """True (N,) for the volumes along a bundle, whose signal rests on the noise floor.
+
+    A fit overshoots there, and the floor of many coils is far above sigma. Those
+    volumes are as dark as the darkest `sound` one, as are some of their b, of which
+    others are much brighter.
+    """
+    sound = sound & (measured > 0)
+    lowest = measured[sound].min(initial=np.inf)
+    level = np.abs(measured - lowest) < (1 - DARK) * lowest + 2 * error
+    found = level & ~sound & reference.weighted
+    for k in np.flatnonzero(found):
+        alike = sound & (np.abs(reference.b / reference.b[k] - 1) < 0.15)
+        found[k] = level[alike].any() and measured[alike].max() > 2 * lowest
+    return found
 
 
 def lone_b0_dropouts(slices: list[Slice], scheme: Scheme) -> np.ndarray:
@@ -141,8 +150,13 @@ def dropouts_of(slices: list[Slice]) -> np.ndarray:
     """
     dropped = np.array([one.dropped for one in slices])
     ratios = np.array([one.ratios for one in slices])
-    whole = dropped.sum(axis=0) > np.isfinite(ratios).sum(axis=0) / 2
-    return dropped | (whole & (ratios < _DIM))
+    return dropped | (whole_volumes(slices) & (ratios < _DIM))
+
+
+def whole_volumes(slices: list[Slice]) -> np.ndarray:
+    """True (N,) for each volume that has dropped out in most slices."""
+    judged = np.sum([np.isfinite(one.ratios) for one in slices], axis=0)
+    return np.asarray(np.sum([one.dropped for one in slices], axis=0) > judged / 2)
 
 
 def dropout_finding(outliers: np.ndarray, numbers: np.ndarray) -> Finding:

@@ -19,7 +19,7 @@ from dipy_design.preprocess.checks._voxels import VoxelSummary
 
 #: Voxels that stand for the whole scan, and at least for each slice.
 _SCAN_VOXELS, _SLICE_VOXELS = 3000, 250
-_FLOOR_VOXELS = 300
+_FLOOR_VOXELS, _MOST_SAMPLES = 300, 3_000_000
 
 
 class Survey:
@@ -27,17 +27,19 @@ class Survey:
 
     def __init__(self, voxels: ScanVoxels, tissue: np.ndarray) -> None:
         self.reference, self._voxels = Reference(voxels.scan._scheme), voxels
+        self.scan = voxels.scan
         # In the order of the grid, so that no result depends on that of the memory.
         grid = np.full(voxels.mask.size, -1, dtype=np.int32)
         grid[voxels.index[tissue]] = np.flatnonzero(tissue)
-        self._chosen = spread(grid[grid >= 0], _SCAN_VOXELS)
+        count = min(_SCAN_VOXELS, _MOST_SAMPLES // len(self.scan.volumes))
+        self._chosen = spread(grid[grid >= 0], count)
         planes, self._slice_of_chosen = grid[None], np.zeros_like(self._chosen)
         if len(voxels.shape) == 3:
             planes = np.moveaxis(grid.reshape(voxels.shape), voxels.scan.slice_axis, 0)
             self._slice_of_chosen = voxels.where(self._chosen)[voxels.scan.slice_axis]
         members = [plane[plane >= 0] for plane in planes]
         filled = sum(len(own) > 0 for own in members)
-        size = max(_SLICE_VOXELS, _SCAN_VOXELS // filled)
+        size = max(_SLICE_VOXELS, count // filled)
         self._slices = [spread(own, size) for own in members]
         self._tissue = tissue
         real = kind.is_real_valued(self._read(self._chosen), self.reference)

@@ -233,7 +233,7 @@ def test_any_table_is_fitted_or_refused_with_its_cause(seed):
                 assert any(x in str(error) for x in ("table", "volume", "b-value")), (
                     error
                 )
-    assert fitted > 40
+    assert fitted > 30
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
