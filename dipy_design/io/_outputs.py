@@ -168,7 +168,7 @@ def _commit(
     _check_free(out_dir, names, force)
     earlier = _listed(out_dir, report) or []
     leaving = [name for name in names if name != report]
-    if report in names:
+    if report in names and _is_fit(folder, report) == _is_fit(out_dir, report):
         # A table's files belong together: all stay with an input, unless one is new.
         kept = {_stem(x) for x in earlier if os.path.realpath(out_dir / x) in keep}
         kept -= set(map(_stem, names))
@@ -192,6 +192,16 @@ def _commit(
     (folder / _MOVES).unlink()
     if removed := sorted(set(leaving) - set(names)):
         logger.info("Removed the earlier run's %s", ", ".join(removed))
+    elif report in names and (left := sorted(set(earlier) - set(names))):
+        message = "%s still holds files of an earlier run: %s"
+        logger.warning(message, out_dir, ", ".join(left))
+
+
+def _is_fit(folder: Path, report: str) -> bool:
+    """Maps never clear away a protocol, nor a protocol maps."""
+    with suppress(OSError, ValueError):
+        return "voxels" in read_report(folder, report)
+    return False
 
 
 def _stem(name: str) -> str:

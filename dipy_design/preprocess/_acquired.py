@@ -44,6 +44,11 @@ class Acquired:
                 np.where(used[some], values[some], 0),
                 self.fitted(samples[some]),
             )
+            # Without a sample, a fit of few volumes can be anything there.
+            highest = np.where(
+                self.reference.weighted, own.max(1, keepdims=True), np.inf
+            )
+            fitted = np.minimum(fitted, highest)
             values[some] = fitted + trust[some] * (own - fitted)
         return values
 

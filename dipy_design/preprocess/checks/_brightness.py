@@ -64,7 +64,9 @@ def take_apart(
     shells = [shell.volumes for shell in scheme.shells() if len(shell.volumes) > 2]
     groups = [*scheme.b0_groups(), *(s for s in shells if scheme.weighted[s[0]])]
     # An offset for each shell keeps the model's own errors from passing for a drift.
-    offsets = np.transpose([np.isin(range(n), s) for s in groups] or [np.ones(n)])
+    offsets = np.transpose(
+        [np.isin(range(n), s) for s in groups] or [np.ones(n, dtype=bool)]
+    )
     # The decay within a shell may be little beside that between shells, and still show.
     table = np.linalg.qr(
         independent_columns(np.hstack([offsets, reference.rows]), 1e-4)

@@ -157,7 +157,7 @@ def _examine(
     sound = survey.values(np.exp(own - brightness.odd * dropouts.any(axis=0)), dropouts)
     findings = [
         *(finding for finding in of_voxels if finding.fatal),
-        *check_b_values(brightness, dropouts.any(axis=0), scheme, numbers),
+        *check_b_values(brightness, np.sum(dropouts, axis=0) > 0, scheme, numbers),
         *check_decay(brightness.measured - own, scheme, kurtosis),
         *check_directions(sound, scheme, numbers),
         *check_shapes(sound, scheme),
@@ -209,7 +209,7 @@ def _measure(
             gains,
         )
         left_out = dropouts & ~whole_volumes(slices)
-        if not left_out.any():
+        if not (left_out.any() and brightness.drift.any()):
             break
     drift = drift_from_b0(logs, brightness, scan._scheme, scan.volumes, scan._used)
     return (

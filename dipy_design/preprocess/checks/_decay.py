@@ -122,7 +122,9 @@ def sphere_mean(values: np.ndarray, directions: np.ndarray) -> tuple[float, floa
     rows = np.ones((len(values), 1))
     if len(values) >= 2 * _LEAST_DIRECTIONS:
         forms = tensors.profile_rows(directions, 2)
-        forms -= directions.any(axis=1)[:, None] * tensors.from_matrix(np.eye(3) / 3)
+        forms -= np.sum(directions**2, axis=1, keepdims=True) * tensors.from_matrix(
+            np.eye(3) / 3
+        )
         if np.linalg.svd(forms, compute_uv=False)[4] > 0.1 * np.sqrt(len(values)):
             rows = np.hstack([rows, forms])
     inverse = np.linalg.pinv(rows, rcond=1e-6)

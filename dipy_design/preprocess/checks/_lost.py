@@ -5,6 +5,7 @@ import numpy as np
 from dipy_design.core._findings import Finding
 from dipy_design.core._messages import by_number, counted
 from dipy_design.core._scan import ScanVoxels
+from dipy_design.core._scheme import B0_THRESHOLD
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.preprocess._reference import Reference
 from dipy_design.preprocess._robust import spread
@@ -19,6 +20,8 @@ _NEAR_ZERO, _CERTAIN = 0.15, 5.0
 _LEAST_VOXELS = 20
 #: And this many times as many as in the median volume.
 _RARE = 5
+#: A sample is compared with at least so many others, within this range of log b.
+_LEAST_VOLUMES, _BAND = 6, 0.4
 
 
 def empty_volumes(voxels: ScanVoxels) -> np.ndarray:
@@ -73,13 +76,15 @@ def lost_samples(
     scheme = voxels.scan._scheme
     suspects = np.flatnonzero(summary.least < _NEAR_ZERO * summary.high)
     clear = suspects[(summary.high > 2 * sigma)[suspects] & (sigma[suspects] > 0)]
-    by_b = np.argsort(scheme.b, kind="stable")
+    bands = np.round(np.log(np.maximum(scheme.nominal.b, B0_THRESHOLD)) / _BAND)
+    groups = [np.flatnonzero(bands == band) for band in np.unique(bands)]
 
     def usual_of(values: np.ndarray) -> np.ndarray:
-        """For each sample, its voxel's mean of a dozen of about the same b."""
+        """For each sample, its voxel's mean at about that b; 0 if there are too few."""
         means = np.nan_to_num(values)
-        for group in np.array_split(by_b, max(len(scheme) // 12, 1)):
-            means[:, group] = means[:, group].mean(axis=1, keepdims=True)
+        for group in groups:
+            enough = len(group) >= _LEAST_VOLUMES
+            means[:, group] = means[:, group].mean(axis=1, keepdims=True) * enough
         return means
 
     def count_certain(part: slice) -> np.ndarray:
