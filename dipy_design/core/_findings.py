@@ -26,7 +26,7 @@ class Finding(_FindingFields):
     kind : str
         "echo_times", "not_magnitude", "clipped", "b_values", "directions", "decay",
         "low_b", "level", "dropouts", "noise", "denoised", "noise_map", "empty",
-        "near_zero" or "shapes".
+        "near_zero", "shapes" or "axes".
     fact : str
         What was found, and its size. Volumes and slices count from 0.
     cure : str

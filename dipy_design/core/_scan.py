@@ -62,6 +62,9 @@ class Scan:
         What the checks found, before any correction.
     noise : NoiseModel or None
         From the checks, and measured again if outliers are left out.
+    bvec_axes : {"fsl", "voxel"}
+        The axes of the table's vectors: the voxel axes, with x negated for "fsl" if the
+        affine's determinant is positive. A scan without an affine has "voxel".
     drift : ndarray (N,) or None
         Each volume has been divided by this.
     dropouts, slices_left_out : ndarray (n_slices, N) of bool
@@ -89,6 +92,12 @@ class Scan:
     drift: np.ndarray | None = None
     b0_factors: np.ndarray | None = None
     grad_dev: np.ndarray | None = None
+    bvec_axes: str = "voxel"
+    #: Why it has those, and whether the anatomy may overrule that.
+    _axes_reason: str = "no affine was given"
+    _axes_open: bool = False
+    #: The vectors (N, 3) of all the volumes that it had at first.
+    _acquired_vectors: np.ndarray
     denoised: bool = False
     floor_removed: bool = False
     _image: np.ndarray | Masked
@@ -161,8 +170,11 @@ class Scan:
             _image=image,
             _scheme=scheme,
             _n_acquired=int(numbers[-1]) + 1,
+            _acquired_vectors=scheme.directions,
             _weights=None if weights is None else as_weights(weights, image.shape),
         )
+        if affine is not None:
+            self._set(bvec_axes="fsl", _axes_reason="that is usual", _axes_open=True)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,11 +13,13 @@ from dipy_design.core._scan import ArrayOrFile, Scan, ScanVoxels
 from dipy_design.core._scheme import S_PER_MM2
 from dipy_design.core._status import NO_TISSUE, Status, count_flags
 from dipy_design.core._threads import map_chunks
-from dipy_design.core._validation import whole
+from dipy_design.core._validation import choice, whole
 from dipy_design.io._files import PathLike, write_files
 from dipy_design.io._outputs import REPORT, staged, write_report
+from dipy_design.io._text import encode, spell
 from dipy_design.io._tsv import as_tsv
-from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, PEAK_MAPS, save_peaks
+from dipy_design.io.images._oriented import TENSOR_FORMATS, for_their_readers
+from dipy_design.io.images._pam import PAM_FILE, PEAK_FILES, peak_maps, save_peaks
 from dipy_design.io.images._scans import DENOISED_MARK
 from dipy_design.io.images._writing import save_map
 from dipy_design.io.tables._tables import write_table
@@ -40,6 +42,7 @@ def save_maps(
     *,
     save_metrics: Sequence[str] | None = None,
     regions: ArrayOrFile | None = None,
+    tensor_format: str = "dipy",
     force: bool = False,
     te: float | None = None,
     t2_tissue: float = 69.0,
@@ -67,6 +70,9 @@ def save_maps(
     regions : path or array_like (X, Y, Z) of int, optional
         Labels, for a table of :func:`~dipy_design.reconst.region_statistics` of the
         maps that are written, in regions.tsv.
+    tensor_format : {"dipy", "mrtrix"}, optional
+        D and W in DIPY's order and the table's axes, or in MRtrix3's order and the
+        scanner's axes.
     force : bool, optional
         Replace the files of an earlier call.
     te, t2_tissue, t2_water : float, optional
@@ -88,6 +94,7 @@ def save_maps(
     maps = chosen_maps(map_names(save_metrics, available), available)
     if extract_pam_values and "pam" not in available:
         raise ValueError("`extract_pam_values` needs the tensors of AisDkiModel")
+    tensor_format = choice("tensor_format", tensor_format, TENSOR_FORMATS)
     labels = None if regions is None else as_labels(scan, regions)
     names = file_names(maps, extract_pam_values, labels is not None)
     count = max(whole("npeaks", npeaks), 1)
@@ -96,8 +103,9 @@ def save_maps(
     def write(place: Place) -> dict[str, Any]:
         peaks = {name: place(name) for name in (PAM_FILE, *PEAK_FILES) if name in names}
         written = [one for name, one in maps.items() if name != "pam"] + _records(fit)
-        needed = {one.stem: one for one in (*written, *PEAK_MAPS * bool(peaks))}
+        needed = {one.stem: one for one in (*written, *peak_maps(scan) * bool(peaks))}
         images = compute_maps(fit, scan, needed.values(), threads)
+        images |= for_their_readers(images, scan, tensor_format)
         jobs = [
             partial(save_map, place(f"{x}.nii.gz"), images[x], scan, _MARKS.get(x, b""))
             for x in sorted(
@@ -109,6 +117,9 @@ def save_maps(
         map_chunks(lambda part: jobs[part.start](), len(jobs), 1, threads)
         if "denoised" in maps:  # volumes may have been joined, or left out
             write_table(scan.gtab, place("denoised.bval"))
+        for finding in (x for x in scan.findings if x.kind == "axes"):
+            vectors = np.inner(finding.figures["change"], scan._acquired_vectors)
+            write_files({place("corrected.bvec"): encode(map(spell, vectors + 0.0))})
         if labels is not None:
             table = statistics(fit, scan, labels, maps, threads)
             rows = [{"label": label, **row} for label, row in table.items()]
@@ -155,6 +166,8 @@ def _figures(fit: Fit, scan: Scan, images: Mapping[str, Masked]) -> dict[str, An
     return {
         "n_volumes": len(scan.volumes),
         "voxels": {"in_mask": len(status), **count_flags(status)},
+        "bvec_axes": scan.bvec_axes,
+        "bvec_axes_reason": scan._axes_reason,
         "medians": {
             name: float(np.median(np.nan_to_num(images[name].values[tissue])))
             for name in _SUMMARISED

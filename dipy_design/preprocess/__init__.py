@@ -3,6 +3,7 @@
 from dipy_design.core._findings import Finding, ScanCheck
 from dipy_design.core._noise import NoiseModel
 from dipy_design.core._scan import Scan
+from dipy_design.preprocess._axes import check_axes
 from dipy_design.preprocess._dark_repair import repair_dark_voxels
 from dipy_design.preprocess._outliers import leave_out_outliers
 from dipy_design.preprocess._prepare import prepare
@@ -22,6 +23,7 @@ __all__ = [
     "Scan",
     "ScanCheck",
     "add_grad_dev",
+    "check_axes",
     "check_scan",
     "correct_drift",
     "denoise",

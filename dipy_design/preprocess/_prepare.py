@@ -6,6 +6,7 @@ from dipy_design.core._scan import ArrayOrFile, Scan
 from dipy_design.core._validation import choice
 from dipy_design.preprocess import _restore as restore
 from dipy_design.preprocess import _steps as steps
+from dipy_design.preprocess._axes import check_axes
 from dipy_design.preprocess._dark_repair import repair_dark_voxels
 from dipy_design.preprocess._outliers import leave_out_outliers
 from dipy_design.preprocess.checks._check import run_checks
@@ -23,6 +24,7 @@ def prepare(
     eddy_outliers: ArrayOrFile | None = None,
     noise_map: float | ArrayOrFile | None = None,
     n_coils: int | None = None,
+    bvec_axes: str = "auto",
     no_checks: bool = False,
     level: bool = False,
     outliers: str | None = "slices",
@@ -55,6 +57,9 @@ def prepare(
     n_coils : int, optional
         The image is the root sum of squares of this many channels. More than one
         implies `rician`.
+    bvec_axes : {"auto", "fsl", "voxel"}, optional
+        The axes of the table's vectors; see :class:`Scan`. "auto" keeps the scan's,
+        unless the anatomy clearly shows the other.
     no_checks : bool, optional
         Only warn of a finding that would refuse the scan.
     level : bool, optional
@@ -97,6 +102,7 @@ def prepare(
         scan, noise_map=noise_map, n_coils=n_coils, num_threads=num_threads
     )
     scan = run_checks(scan, kurtosis=kurtosis, num_threads=num_threads)
+    scan = check_axes(scan, bvec_axes=bvec_axes)
     for finding in scan.findings:
         if finding.fatal and not no_checks:
             raise ValueError(f"{finding} (`no_checks=True` fits it all the same)")

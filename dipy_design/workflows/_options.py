@@ -26,6 +26,10 @@ import numpy as np
 File = str | os.PathLike[str]
 OUT_DIR = "The output folder."
 KEEP_B = "Take the b-values as they stand, whatever the lengths of the vectors."
+BVEC_AXES_HELP = (
+    "The axes of the .bvec: fsl, or voxel, which differ in x if the affine's "
+    "determinant is positive. auto is fsl, but voxel in a dataset of QSIPrep."
+)
 _P = ParamSpec("_P")
 _Options = TypeVar("_Options", bound="Options")
 _Flow = TypeVar("_Flow")

@@ -17,6 +17,7 @@ import numpy as np
 
 from dipy_design.io._files import PathLike, as_path, reading, refusal
 from dipy_design.io.images._gzip import Inflated, inflate
+from dipy_design.io.images._mif import MifHeader, is_mif, read_header
 from dipy_design.io.images._read_ahead import ReadAhead
 
 _BLOCK_BYTES = 2**22
@@ -50,6 +51,8 @@ class Nifti:
         """Read and check the header."""
         ahead = path if isinstance(path, ReadAhead) else None
         path = as_path("an image", path)
+        if is_mif(path):
+            return Mif.of(path)
         image = _load_header(path)
         proxy = image.dataobj
         shape = tuple(int(size) for size in proxy.shape)
@@ -87,13 +90,13 @@ class Nifti:
         return self.data_path.suffix.lower() == ".gz"
 
     @property
-    def _volume_bytes(self) -> int:
-        return math.prod(self.grid) * self.stored.itemsize
+    def _data_bytes(self) -> int:
+        return self.n_volumes * math.prod(self.grid) * self.stored.itemsize
 
     def _check_size(self) -> None:
         with reading(self.data_path):
             size = self.data_path.stat().st_size
-        claimed = self.offset + self.n_volumes * self._volume_bytes
+        claimed = self.offset + self._data_bytes
         if self.offset < 0 or claimed > size * _MOST_DEFLATION**self.compressed:
             raise refusal(
                 self.path,
@@ -185,6 +188,56 @@ class Nifti:
                 raise refusal(self.data_path, _CUT_SHORT) from None
 
 
+@dataclass(frozen=True, eq=False)
+class Mif(Nifti):
+    """One of MRtrix3's images, as the NIfTI image that it would be converted to."""
+
+    own: MifHeader
+
+    @classmethod
+    def of(cls, path: Path) -> Mif:
+        own = read_header(path)
+        affine = _checked_affine(path, own.affine)
+        scaling = None if own.scaling == (1, 0) else own.scaling
+        shape = own.grid, own.n_volumes, own.stored
+        image = cls(
+            path, own.as_nifti(), affine, *shape, scaling, path, own.offset, None, own
+        )
+        image._check_size()
+        return image
+
+    @property
+    def _data_bytes(self) -> int:
+        return -(-super()._data_bytes // (8 if self.own.in_bits else 1))
+
+    def mapped(self) -> None:
+        return None
+
+    def read_into(self, values: np.ndarray, mask: np.ndarray | None = None) -> None:
+        if self.compressed:  # any axis may be the fastest, so all is inflated at once
+            content, start = np.empty(self._data_bytes, np.uint8), 0
+            with self._stream() as stream:
+                while start < len(content):
+                    block = np.frombuffer(stream.read1(len(content) - start), np.uint8)
+                    content[start : start + len(block)] = block
+                    start += len(block)
+        else:
+            with reading(self.path):
+                content = np.memmap(
+                    self.path, np.uint8, "r", self.offset, self._data_bytes
+                )
+        start = 0
+        for k, plane in enumerate(self.own.volumes(content).transpose(2, 1, 0, 3)):
+            part = (
+                plane.reshape(-1, self.n_volumes) if mask is None else plane[mask.T[k]]
+            )
+            with np.errstate(over="ignore", invalid="ignore"):
+                if self.scaling:
+                    part = part * np.float64(self.scaling[0]) + self.scaling[1]
+                values[:, start : start + len(part)] = part.T
+            start += len(part)
+
+
 def _load_header(path: Path) -> Any:
     with reading(path), open(path, "rb"):
         pass
@@ -197,7 +250,7 @@ def _load_header(path: Path) -> Any:
         raise refusal(
             path,
             "is not a NIfTI image, or its header is damaged; check the order of the "
-            "arguments, or convert it to .nii or .nii.gz",
+            "arguments, or convert it to .nii, .nii.gz or .mif",
         )
     return image
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dipy_design.core._axes import to_voxel_axes
 from dipy_design.core._masked import Masked
 from dipy_design.core._scan import Scan
 from dipy_design.core._threads import chunks
@@ -21,14 +22,15 @@ PEAK_FILES = (
     *("peaks_dirs.nii.gz", "peaks_values.nii.gz", "peaks_indices.nii.gz"),
     "sphere.txt",
 )
-#: What they are made from.
-PEAK_MAPS = (
-    KURTOSIS_MAPS["eval"],
-    KURTOSIS_MAPS["evec"],
-    Map("vertex", lambda fit: nearest_vertex(fit.evecs[:, :, 0])),
-)
 #: The side, in voxels, of the blocks in which the file is stored.
 _BLOCK = 8
+
+
+def peak_maps(scan: Scan) -> list[Map]:
+    """What the peaks are made from. DIPY tracks in the voxel axes."""
+    signs = to_voxel_axes(scan.affine, scan.bvec_axes)
+    vertex = Map("vertex", lambda fit: nearest_vertex(fit.evecs[:, :, 0] * signs))
+    return [KURTOSIS_MAPS["eval"], KURTOSIS_MAPS["evec"], vertex]
 
 
 def save_peaks(
@@ -38,11 +40,12 @@ def save_peaks(
     from dipy.data import default_sphere
 
     evals = maps["evals"].values[:count]
-    # Tracking follows only the principal axis of a fitted voxel; the others have -1.
-    vertices = np.zeros(evals.shape, dtype=np.int32)
-    vertices[0] = (1 + maps["vertex"].values) * (evals[0] > 0)
+    # Tracking follows the vertex of every peak above 0, so each has the principal
+    # axis's. With -1 there, DIPY 1.12 would follow whatever lies before its sphere.
+    vertices = (1 + maps["vertex"].values.astype(np.int32)) * (evals > 0)
     # Eigenvectors are columns, and the directions of peaks are rows.
-    listed = maps["evecs"].values[:count].swapaxes(0, 1), evals, vertices
+    signs = to_voxel_axes(scan.affine, scan.bvec_axes).astype(np.float32)[:, None, None]
+    listed = signs * maps["evecs"].values[:count].swapaxes(0, 1), evals, vertices
     axes, values, indices = (Masked(x, scan.mask).whole() for x in listed)
     indices -= 1
     if PAM_FILE in paths:

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,17 +23,21 @@ from dipy_design.io.images._grids import (
     read_onto,
     same_grid,
 )
-from dipy_design.io.images._nifti import Nifti
+from dipy_design.io.images._mif import is_mif
+from dipy_design.io.images._nifti import Mif, Nifti
 from dipy_design.io.images._sidecars import (
     inherited_sidecars,
     read_eddy_outliers,
     read_sidecar,
     sidecar_of,
+    table_axes,
 )
 from dipy_design.io.tables._rows import in_ms
 from dipy_design.io.tables._tables import Shapes, companions, load_table
 from dipy_design.preprocess import select_volumes
+from dipy_design.preprocess._axes import with_axes
 
+_TURNED = "they were turned into those from the scanner's axes"
 #: The description in the header of an image that has been denoised here.
 DENOISED_MARK = b"denoised by dipy_design, without its noise floor"
 #: The image, the b-values, the vectors and the shapes of one series.
@@ -64,11 +69,13 @@ class _Part(NamedTuple):
     echo_times: np.ndarray
     loose_echo_times: tuple[float, ...]
     slice_axis: int
+    #: Whether its vectors were turned from the scanner's axes, and so are certain.
+    turned: bool
 
 
 def load_scan(
     dwi: PathLike,
-    bval: PathLike,
+    bval: PathLike = "-",
     bvec: PathLike | None = None,
     mask: PathLike | None = None,
     *,
@@ -76,6 +83,7 @@ def load_scan(
     series: Sequence[SeriesFiles] = (),
     keep_b: bool = False,
     b0_threshold: float = 50.0,
+    bvec_axes: str = "auto",
     masked: bool = False,
 ) -> Scan:
     """Read a scan as the fit commands do, without the scanner's trace images.
@@ -83,15 +91,20 @@ def load_scan(
     Parameters
     ----------
     dwi : path
-        The NIfTI image. A JSON sidecar beside it gives the echo time and slice axis.
+        The NIfTI or MRtrix image. A JSON sidecar beside it gives the echo time and
+        the slice axis.
     bval, bvec, bdeltas, keep_b
         The table, as `path`, `bvec`, `bdelta` and `keep_b` of :func:`read_table`.
+        A `bval` of "-" stands for the table inside a ``.mif`` image.
     mask : path, optional
         By default, every voxel.
     series : sequence of (dwi, bval, bvec, bdeltas), optional
         More series on the same grid, to join to the first.
     b0_threshold : float, optional
         Up to this b, in s/mm², a volume without a unit vector is a b=0.
+    bvec_axes : {"auto", "fsl", "voxel"}, optional
+        The axes of the table's vectors. "auto" is "voxel" in a dataset of QSIPrep, and
+        "fsl" elsewhere, until `prepare` finds that the anatomy clearly shows the other.
     masked : bool, optional
         Save memory by holding only the mask's voxels, unless the file can be mapped.
         The data are then 0 elsewhere, and dark voxels cannot be repaired.
@@ -107,8 +120,9 @@ def load_scan(
     listed = (dwi, bval, bvec, bdeltas), *series
     if not all(isinstance(x, tuple | list) and len(x) == 4 for x in listed):
         raise ValueError("each of `series` is (dwi, bval, bvec, bdeltas or None)")
-    parts = [_open_part(*files, keep_b, b0_threshold) for files in listed]
-    images, schemes, traces, times, loose, axes = zip(*parts, strict=True)
+    taken = table_axes(bvec_axes, dwi)
+    parts = [_open_part(*files, keep_b, b0_threshold, taken) for files in listed]
+    images, schemes, traces, times, loose, axes, turned = zip(*parts, strict=True)
     first, scheme = images[0], Scheme.join(*schemes)
     for image in images[1:]:
         if not same_grid(image.grid, image.affine, first.grid, first.affine):
@@ -130,6 +144,11 @@ def load_scan(
         _loose_echo_times=sum(loose, ()),
         _denoised_here=first.header["descrip"].item() == DENOISED_MARK,
     )
+    if any(turned):
+        scan = scan._with(bvec_axes=taken, _axes_reason=_TURNED, _axes_open=False)
+    elif taken == "voxel":
+        scan = scan._with(bvec_axes=taken, _axes_reason="QSIPrep writes them so")
+    scan = with_axes(scan, bvec_axes)
     return select_volumes(scan, exclude=np.flatnonzero(np.concatenate(traces)))
 
 
@@ -153,18 +172,24 @@ def _open_part(
     bdelta: Shapes,
     keep_b: bool,
     highest_b0: float,
+    bvec_axes: str,
 ) -> _Part:
     image = Nifti.open(dwi)
     path, count = image.path, image.n_volumes
     if count == 1:
         raise refusal(path, "has only one volume; give the 4-D diffusion image first")
     _check_length(image, count)
+    if str(bval) == "-" and not is_mif(path):
+        raise refusal(
+            path, "holds no gradient table, as only a .mif can; give its files"
+        )
     table = load_table(
-        bval,
+        path if str(bval) == "-" else bval,
         bvec,
         bdelta=bdelta,
         image=path,
         keep_b=keep_b,
+        bvec_axes=bvec_axes,
         find_traces=True,
         highest_b0=highest_b0,
     )
@@ -175,6 +200,9 @@ def _open_part(
         )
         warnings.warn(about(path, message), stacklevel=4)
     times, axis = read_sidecar(path, image.affine)
+    if isinstance(image, Mif) and not len(times):
+        with suppress(KeyError, ValueError):
+            times = in_ms(np.array(image.own.fields["echotime"][0].split(","), float))
     if table.echo_times is not None:  # a table's own tell more than a sidecar's
         times = in_ms(table.echo_times)
     times, loose = np.where(times > 0, times, np.nan), ()
@@ -182,7 +210,15 @@ def _open_part(
         times, loose = np.full(1, np.nan), tuple(times[times > 0])
     axis = next(a for a in (axis, image.header.get_dim_info()[2], 2) if a is not None)
     scheme = Scheme.from_gtab(table.gtab)
-    return _Part(image, scheme, table.traces, times * np.ones(count), loose, axis)
+    return _Part(
+        image,
+        scheme,
+        table.traces,
+        times * np.ones(count),
+        loose,
+        axis,
+        table.format == "mrtrix",
+    )
 
 
 def _check_length(image: Nifti, count: int) -> None:

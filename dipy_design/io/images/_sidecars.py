@@ -1,6 +1,7 @@
 """The small files that come with a scan: its JSON sidecar, and FSL eddy's outliers."""
 
 import json
+import os
 import re
 import warnings
 from contextlib import suppress
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from dipy_design.core._axes import BVEC_AXES
+from dipy_design.core._validation import choice
 from dipy_design.io._entities import BidsFile
 from dipy_design.io._files import PathLike, about, as_path
 from dipy_design.io._text import Text, read_bytes
@@ -18,7 +21,7 @@ from dipy_design.io.tables._rows import in_ms
 def sidecar_of(image: PathLike) -> Path:
     """Where BIDS, dcm2niix and MRtrix3 put an image's JSON file."""
     path = Path(image)
-    stem = re.sub(r"(?i)\.(nii|hdr|img)(\.gz)?$", "", path.name)
+    stem = re.sub(r"(?i)\.(nii|hdr|img|mif)(\.gz)?$", "", path.name)
     return path.with_name(f"{stem}.json")
 
 
@@ -49,6 +52,25 @@ def metadata(image: PathLike) -> dict[str, Any]:
             )
             warnings.warn(about(path, message), stacklevel=2)
     return merged
+
+
+def is_qsipreps(image: PathLike) -> bool:
+    """Whether the image lies in a dataset that QSIPrep has made."""
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        for folder in Path(os.path.abspath(image)).parents[:4]:  # up to sub/ses/dwi
+            if (path := folder / "dataset_description.json").is_file():
+                fields = json.loads(read_bytes(path))
+                makers = fields.get("GeneratedBy") or [fields["PipelineDescription"]]
+                return any("qsiprep" in one["Name"].lower() for one in makers)
+    return False
+
+
+def table_axes(bvec_axes: str, image: Any) -> str:
+    """A user's `bvec_axes`, with auto settled by where the `image` lies."""
+    if (axes := choice("bvec_axes", bvec_axes, BVEC_AXES)) != "auto":
+        return axes
+    on_disk = isinstance(image, str | os.PathLike)
+    return "voxel" if on_disk and is_qsipreps(image) else "fsl"
 
 
 def read_sidecar(image: PathLike, affine: np.ndarray) -> tuple[np.ndarray, int | None]:

@@ -58,6 +58,32 @@ def read(text: Text, shells: Sequence[float] | None = None) -> Rows:
     return Rows(table[:, 3], table[:, :3])
 
 
+def read_dipys(text: Text) -> Rows | None:
+    """Plain rows of b x y z, or of vectors whose length is b; None for any others.
+
+    Only a b above any vector's length tells these from x y z b and from a .bvec.
+    """
+    if text.titles or text.path.suffix.lower() not in (".txt", ".csv"):
+        return None
+    widths = {len(line.words) for line in text.lines}
+    if widths not in ({3}, {4}) or len(text.lines) < 7:
+        return None
+    table = text.numbers()
+    length = np.linalg.norm(table[:, -3:], axis=1)
+    if table.shape[1] == 3:
+        if not (length.max() > 50 and np.abs(table).max(axis=0).min() > 2):
+            return None
+        return Rows(length.round(2), table / np.maximum(length, 1e-9)[:, None])
+    if not (table[:, 0].max() > 50 and np.abs(table[:, 1:]).max() <= 1):
+        return None
+    text.check_b_values(np.s_[:, 0])
+    b, directed = table[:, 0], length > 0
+    squares = b[directed] / length[directed] ** 2
+    if directed.any() and np.ptp(squares) <= 0.01 * squares.mean():  # a grid of q
+        return Rows(b, table[:, 1:] / np.maximum(length, 1e-9)[:, None])
+    return Rows(b, table[:, 1:])
+
+
 def find_header(text: Text) -> Header | None:
     """The line that names the columns, unless they are just x y z b."""
     return next(filter(None, (_as_header(text, line) for line in text.titles)), None)

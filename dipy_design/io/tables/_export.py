@@ -9,7 +9,6 @@ from dipy.core.gradients import GradientTable
 from dipy_design.core._scheme import MAX_VOLUMES, SHAPE_TOLERANCE, Scheme
 from dipy_design.core._validation import choice, positive
 from dipy_design.io._files import about, naming, refusal
-from dipy_design.io.images._nifti import geometry
 from dipy_design.io.tables import (
     _camino,
     _fsl,
@@ -40,24 +39,25 @@ def render(
     format: str | None,
     b_max: float | None = None,
     image: Any = None,
+    bvec_axes: str = "auto",
 ) -> Export:
     """Check a table and lay it out, without writing anything."""
     if format is None:
         format = format_to_write(path)
     format = choice("format", format, FORMAT_FILES)
-    affine, in_image = geometry(image)
+    axes, in_image = _mrtrix.image_axes(image, bvec_axes)
     with naming(path):
         scheme = _checked(gtab, format)
     scheme = in_s_per_mm2(path, scheme)
     if format in _SCANNERS:
         with naming(path):
-            all_series, b_max = _plan(scheme, format, b_max)
+            all_series = _plan(scheme, format, b_max)
         export = Export(format, {}, [])
-        for series in all_series:
+        for series, own_b in all_series:
             file = path
             if len(all_series) > 1:
                 file = path.parent / f"{path.stem}_{series.name}{path.suffix}"
-            export.files[file] = _SCANNERS[format].write(series, b_max)
+            export.files[file] = _SCANNERS[format].write(series, own_b)
             export.changes.extend(about(file, change) for change in series.changes)
         return export
     if in_image not in (None, len(scheme)):
@@ -69,7 +69,7 @@ def render(
     if format == "fsl":
         return Export(format, _fsl.write(scheme, path), [])
     if format == "mrtrix":
-        content = _mrtrix.write(scheme, path, affine)
+        content = _mrtrix.write(scheme, path, axes)
     else:
         content = (_camino if format == "camino" else _mddmri).write(scheme)
     return Export(format, {path: content}, [])
@@ -82,29 +82,34 @@ def console_notes(
     format = choice("format", format, FORMAT_FILES)
     if format not in _SCANNERS:
         return []
-    all_series, b_max = _plan(_checked(gtab, format), format, b_max)
+    all_series = _plan(_checked(gtab, format), format, b_max)
     notes = []
-    if any(series.name != "LTE" for series in all_series):
+    if any(series.name != "LTE" for series, _ in all_series):
         notes.append(
             "The files do not set the b-tensor shape: run each as its own series, "
             "with the waveform of its shape and the same TE, TR and receiver gain."
         )
-    for series in all_series:
+    for series, own_b in all_series:
         label = f"{series.name}: " if len(all_series) > 1 else ""
         changes = [f"In the file, {change}." for change in series.changes]
-        notes += [label + n for n in _SCANNERS[format].notes(series, b_max) + changes]
+        notes += [label + n for n in _SCANNERS[format].notes(series, own_b) + changes]
     return [*notes, "Try the file on a phantom, and check that scan's b-values."]
 
 
 def _plan(
     scheme: Scheme, format: str, b_max: float | None
-) -> tuple[list[Series], float]:
-    """The series of a scanner's format, and the console's b for all of them."""
+) -> list[tuple[Series, float]]:
+    """The series of a scanner's format, each with its b at the console.
+
+    A Siemens console may give its b to the file's longest vector, or to one of length
+    1. If each file has its own largest b, both rules agree.
+    """
     all_series = split(scheme)
     if format == "philips":
-        return [_philips.arrange(s) for s in all_series], console_b(scheme, None)
+        return [(_philips.arrange(s), console_b(scheme, None)) for s in all_series]
     b_max = None if b_max is None else positive("b_max", b_max)
-    return all_series, console_b(scheme, b_max)
+    own = format == "siemens" and b_max is None
+    return [(s, console_b(s.scheme if own else scheme, b_max)) for s in all_series]
 
 
 def _checked(gtab: GradientTable, format: str) -> Scheme:

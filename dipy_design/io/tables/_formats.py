@@ -37,6 +37,16 @@ def is_matlab(path: Path, content: bytes) -> bool:
     return path.suffix.lower() == ".mat" or content.startswith(b"MATLAB ")
 
 
+def refuse_method_file(path: Path, content: bytes) -> None:
+    if b"##$PVM_" in content or content.startswith(b"##TITLE=Parameter List"):
+        raise refusal(
+            path,
+            "is a parameter file of Bruker's ParaVision, such as method, and no table; "
+            "convert the study with BrkRaw (brkraw tonii) or Bruker2nifti, which write "
+            "the .bval and .bvec in the image's axes",
+        )
+
+
 def format_of_text(text: Text) -> str:
     """The format of a text file: by its header, else its extension, else its rows."""
     _siemens.refuse_bruker(text)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dipy_design.core._scheme import S_PER_MM2
 from dipy_design.io._files import about
 from dipy_design.io._text import Line, Text, encode, spell_fixed
 from dipy_design.io.tables._rows import LENGTH_TOLERANCE, Expected, Rows
@@ -139,9 +140,15 @@ def write(series: Series, b_max: float) -> bytes:
 
 
 def notes(series: Series, b_max: float) -> list[str]:
+    short = series.scheme.b_max / S_PER_MM2 < (1 - LENGTH_TOLERANCE) * b_max
+    caution = (
+        "No vector has a length of 1, and a console may scale the longest to that, "
+        "which would raise every b. Without b_max the file is safe from that."
+    )
     return [
         f"Set the diffusion mode to Free, import the file, and choose its set of "
         f"{len(series.scheme)} directions.",
         f"Enter one b-value, {b_max:g} s/mm², with one average. The file holds the "
         "b=0 volumes; a b=0 entered at the console comes on top of them.",
+        *[caution] * short,
     ]

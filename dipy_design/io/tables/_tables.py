@@ -30,9 +30,10 @@ from dipy_design.io._files import (
     writing,
 )
 from dipy_design.io._text import Text, read_bytes
-from dipy_design.io.images._nifti import geometry
+from dipy_design.io.images._mif import is_mif
 from dipy_design.io.tables import (
     _camino,
+    _columns,
     _fsl,
     _ge,
     _mddmri,
@@ -41,7 +42,12 @@ from dipy_design.io.tables import (
     _siemens,
 )
 from dipy_design.io.tables._export import render
-from dipy_design.io.tables._formats import FORMAT_FILES, format_of_text, is_matlab
+from dipy_design.io.tables._formats import (
+    FORMAT_FILES,
+    format_of_text,
+    is_matlab,
+    refuse_method_file,
+)
 from dipy_design.io.tables._rows import (
     Expected,
     Lengths,
@@ -93,13 +99,14 @@ def read_table(
     image: Any = None,
     keep_b: bool = False,
     shells: Sequence[float] | None = None,
+    bvec_axes: str = "auto",
 ) -> GradientTable:
     """Read a gradient table written by a scanner or another tool.
 
     Parameters
     ----------
     path : str or Path
-        The table; for FSL, the file of b-values.
+        The table; for FSL, the file of b-values. It may be a ``.mif`` image.
     bvec : str or Path, optional
         FSL's vectors, by default the ``.bvec`` beside `path`. For a format of
         one file, leave it out, or give `path` again or ``"-"``.
@@ -127,6 +134,9 @@ def read_table(
         Take the b-values as they stand, whatever the lengths of the vectors.
     shells : sequence of float, optional
         For rows of shell number, x, y, z: each shell's b-value in s/mm².
+    bvec_axes : {"auto", "fsl", "voxel"}, optional
+        The axes of `image` into which MRtrix's vectors are turned. "auto" is "voxel"
+        in a dataset of QSIPrep, and "fsl" elsewhere.
 
     Returns
     -------
@@ -151,6 +161,7 @@ def read_table(
         image=image,
         keep_b=keep_b,
         shells=shells,
+        bvec_axes=bvec_axes,
     )
     return table.plain()
 
@@ -166,6 +177,7 @@ def load_table(
     image: Any = None,
     keep_b: bool = False,
     shells: Sequence[float] | None = None,
+    bvec_axes: str = "auto",
     find_traces: bool = False,
     highest_b0: float = 0,
 ) -> Table:
@@ -175,12 +187,15 @@ def load_table(
     """
     path = as_path("the table", path)
     format = None if format is None else choice("format", format, FORMAT_FILES)
-    affine, in_image = geometry(image)
+    if inside := is_mif(path):
+        format, image = "mrtrix", path if image is None else image
+    axes, in_image = _mrtrix.image_axes(image, bvec_axes)
     expected = _expected(path, b_max, n_volumes, in_image)._replace(shells=shells)
     second = _second_file(path, bvec)
     if second and format not in (None, "fsl"):
         raise _one_file(path, format, second)
-    content = read_bytes(path)
+    content = b"" if inside else read_bytes(path)
+    refuse_method_file(path, content)
     if format == "mddmri" or (format is None and is_matlab(path, content)):
         if second:
             raise _one_file(path, "mddmri", second)
@@ -192,9 +207,12 @@ def load_table(
         no_traces = np.zeros(len(scheme), dtype=bool)
         return Table(path, "mddmri", scheme.to_gtab(btens=True), echo_times, no_traces)
 
-    text = Text.parse(path, content)
+    text = _mrtrix.embedded(path) if inside else Text.parse(path, content)
     stated = format is not None or path.suffix.lower() == ".b"
-    if format is None:
+    of_dipy = None if stated or second else _columns.read_dipys(text)
+    if of_dipy:
+        format = "dipy"
+    elif format is None:
         plain = second and path.suffix.lower() in ("", ".txt", ".dat", ".csv")
         format = "fsl" if plain else format_of_text(text)
     _check_options(path, format, keep_b, shells)
@@ -207,7 +225,7 @@ def load_table(
     elif second:
         raise _one_file(path, format, second)
     else:
-        rows = _read_one_file(text, format, expected, affine)
+        rows = of_dipy or _read_one_file(text, format, expected, axes)
     _check_count(path, len(rows.b), expected)
     shapes = _shapes(path, bdelta, rows)
     b_delta = 1.0 if shapes is None else shapes
@@ -231,7 +249,7 @@ def companions(
     """The files beside a table that are read with it, though no one names them."""
     path = as_path("the table", path)
     wanted = {"bvec": _second_file(path, bvec) is None, "bdelta": bdelta is None}
-    if wanted["bvec"] and path.suffix.lower() in _ONE_FILE:
+    if wanted["bvec"] and (path.suffix.lower() in _ONE_FILE or is_mif(path)):
         return {}
     found = {kind: _fsl.sibling(path, kind) for kind in wanted if wanted[kind]}
     return {kind: file for kind, file in found.items() if file}
@@ -286,17 +304,17 @@ def _one_file(path: Path, format: str, second: Path) -> ValueError:
 
 
 def _read_one_file(
-    text: Text, format: str, expected: Expected, affine: np.ndarray | None
+    text: Text, format: str, expected: Expected, axes: np.ndarray | None
 ) -> Rows:
     if format == "mrtrix":
-        return _mrtrix.read(text, affine, expected.shells)
+        return _mrtrix.read(text, axes, expected.shells)
     if format == "camino":
         return _camino.read(text)
     if format == "philips":
         rows = _philips.read(text, expected)
     else:
         rows = (_siemens if format == "siemens" else _ge).read(text, expected)
-    if affine is not None:
+    if axes is not None:
         message = (
             f"vectors in the format {format} stay in the scanner's axes, so scalar "
             "maps are right but fitted directions may be mirrored or turned; the "
@@ -357,6 +375,7 @@ def write_table(
     format: str | None = None,
     b_max: float | None = None,
     image: Any = None,
+    bvec_axes: str = "auto",
 ) -> list[Path]:
     """Write a gradient table for a scanner or another tool.
 
@@ -379,11 +398,14 @@ def write_table(
         ``.bval``, ``.b``, ``.dvs``, ``.dat``, ``.txt``, ``.scheme`` or ``.mat``.
     b_max : float, optional
         The b-value in s/mm² that will be entered at a Siemens or GE console; by
-        default the table's largest, rounded up. Other formats ignore it.
+        default the largest, rounded up, of each Siemens file, or of all GE files.
+        Other formats ignore it.
     image : str, Path or nibabel image, optional
         The scan. Its affine turns vectors from FSL's image axes to the scanner's
         axes for MRtrix; without it they are written as they are. Other formats'
         vectors are never turned.
+    bvec_axes : {"auto", "fsl", "voxel"}, optional
+        The axes of `image` in which the table has its vectors, as in `read_table`.
 
     Returns
     -------
@@ -398,7 +420,7 @@ def write_table(
         If a file cannot be written.
     """
     path = as_path("the table", path)
-    export = render(gtab, path, format, b_max, image)
+    export = render(gtab, path, format, b_max, image, bvec_axes)
     write_files(export.files)
     if export.format == "fsl":
         # Shapes left from another table would be read as this one's.

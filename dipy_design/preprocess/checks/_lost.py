@@ -102,7 +102,7 @@ def lost_samples(
 
     def near_zero(part: slice) -> np.ndarray:
         values = voxels.samples(suspects[part]).values
-        return volumes & (values < _NEAR_ZERO * usual_of(values))
+        return values < _NEAR_ZERO * usual_of(values)
 
     if len(clear) < _LEAST_VOXELS:
         return None, []
@@ -112,6 +112,9 @@ def lost_samples(
     if not volumes.any():
         return None, []
     lost = np.vstack(map_chunks(near_zero, len(suspects), CHUNK, threads))
+    # Dimmer volumes show it by being near 0 in the same voxels.
+    volumes |= lost[lost[:, volumes].any(axis=1)].mean(axis=0) > 1 / 3
+    lost &= volumes
     bits = voxels.zeros(-(-len(scheme) // 8), dtype=np.uint8)
     voxels.put(bits, suspects, np.packbits(lost, axis=1))
     count, numbers = int(lost.any(axis=1).sum()), voxels.scan.volumes[volumes]

@@ -76,7 +76,7 @@ def plot_maps(
     region = None if mask is None else np.asarray(mask)
     _check(volumes, region)
     guides = list(volumes.values()) if region is None else [region]
-    view = _view(guides, affine, whole("n_slices", n_slices, 1, 20))
+    view = view_of(guides, affine, whole("n_slices", n_slices, 1, 20))
     supports = [_support(x) for x in zip(*map(view.cut, guides), strict=True)]
     if not np.any(supports):
         supports = [~x for x in supports]
@@ -154,7 +154,9 @@ def _support(planes: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(np.any(filled, axis=0))
 
 
-def _view(guides: Sequence[np.ndarray], affine: ArrayLike | None, count: int) -> _View:
+def view_of(
+    guides: Sequence[np.ndarray], affine: ArrayLike | None, count: int
+) -> _View:
     """The slice in which `guides` fill the most voxels, or `count` even ones."""
     from nibabel.orientations import io_orientation
 

@@ -10,6 +10,7 @@ from dipy_design.core._messages import by_number, counted
 from dipy_design.core._scan import Scan
 from dipy_design.core._status import NO_TISSUE, Status, count_flags
 from dipy_design.viz.figures._canvas import tiles
+from dipy_design.viz.figures._fibres import plot_fibres
 from dipy_design.viz.figures._maps import plot_histograms, plot_maps
 from dipy_design.viz.figures._quality import plot_residuals, plot_signal
 from dipy_design.viz.pages import _html as html
@@ -84,6 +85,7 @@ def fit_report(
             _more_of(maps, fit, scan),
             _bounds(results.get("on_bound")),
         ),
+        html.section("Fibre directions", _fibres(scan)),
         html.section("Signal", _signal(scan, check)),
         html.section("Residuals", _residuals(scan, check.slice_ratios, left_out)),
         html.section(
@@ -115,6 +117,17 @@ def _more_of(maps: Mapping[str, np.ndarray], fit: Any, scan: Scan) -> Html:
     figure = plot_histograms({name: maps[name][tissue] for name in main[:3]})
     caption = "The voxels that hold tissue, but for the most extreme."
     return html.join(*parts, html.picture(figure, "Histograms of the maps", caption))
+
+
+def _fibres(scan: Scan) -> Html:
+    axes = "FSL's axes" if scan.bvec_axes == "fsl" else "the voxel axes"
+    text = f"The vectors were taken to be in {axes}, since {scan._axes_reason}."
+    if np.linalg.det(scan.affine[:3, :3]) < 0:
+        text += " For this image, FSL's axes and the voxel axes are the same."
+    caption = "The main eigenvectors, on FA. They should run along the bundles."
+    figure = plot_fibres(scan)
+    picture = html.picture(figure, "The main eigenvectors", caption) if figure else ""
+    return html.join(html.tag("p", text), picture)
 
 
 def _bounds(shares: Mapping[str, float] | None) -> str:

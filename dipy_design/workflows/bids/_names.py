@@ -84,7 +84,7 @@ _SOURCES = ("input_files", "bvalues_files", "bvectors_files", "mask_files", "bde
 _LINK = "preprocessed"
 _IGNORED = (
     *("logs", "group_*", "*_provenance.json", "*_report.html", "*_maps.png"),
-    *("*.pam5", "*_dwimap.*"),
+    *("*.pam5", "*_corrected.bvec", "*_dwimap.*"),
 )
 
 
@@ -137,6 +137,8 @@ class BidsNaming(Naming):
         }
         for stem in self.stems(os.listdir(place(REPORT).parent)):
             meaning, unit = self._describe(stem)
+            if _is_mrtrix(stem, report):
+                meaning = f"{meaning[0]} in MRtrix3's order, in the scanner's axes"
             content = {"Description": meaning, "Units": unit, **shared}
             for key in ("Directions", "Elements"):
                 if key in meaning:
@@ -167,8 +169,15 @@ def _geometry(image: str, uri: str) -> dict[str, Any]:
     return found
 
 
+def _is_mrtrix(stem: str, report: Mapping[str, Any]) -> bool:
+    wanted = report["options"].get("tensor_format") == "mrtrix"
+    return wanted and stem in ("dti_tensors", "dki_tensors")
+
+
 def _orientation(stem: str, report: Mapping[str, Any]) -> dict[str, Any]:
-    found = {"EncodingAxis": 3, "Reference": "bvec", "Type": _ORIENTED[stem]}
+    axes = "bvec" if report["bvec_axes"] == "fsl" else "ijk"
+    axes = "xyz" if stem == "rgb" or _is_mrtrix(stem, report) else axes
+    found = {"EncodingAxis": 3, "Reference": axes, "Type": _ORIENTED[stem]}
     if found["Type"] == "tensor":
         ranks = {"dti_tensors": 2, "dki_tensors": 4}
         found["TensorRank"] = ranks.get(stem) or report["options"]["order"]

@@ -15,8 +15,15 @@ _INCIDENTAL = ("num_threads", "scheduler", "out_dir", "no_checks")
 #: What a report that lacks an option was made with, if that is not today's default.
 _BEFORE = {"outliers": "none", "shrinkage": "gaussian"}
 #: Options that only choose what is written, or that belong to one subject.
-_OF_OUTPUT = ("save_metrics", "no_report", "npeaks", "extract_pam_values", "regions")
-_OF_SUBJECTS = ("exclude", "bdeltas", "bvectors_files")
+_OF_OUTPUT = (
+    "save_metrics",
+    "no_report",
+    "npeaks",
+    "extract_pam_values",
+    "regions",
+    "tensor_format",
+)
+_OF_SUBJECTS = ("exclude", "bdeltas", "bvectors_files", "series", "bvec_axes")
 _BLOCK = 2**20
 #: Some file systems keep times only to this many seconds.
 _CLOCK = 2

@@ -63,7 +63,9 @@ def find_subjects(inputs: Mapping[str, File], out_dir: File) -> list[Subject]:
         files = {first: str(image), **files}
         folder = image.relative_to(root)
         if _WILDCARD.search(Path(rest).name):
-            folder = folder.with_name(re.sub(r"(?i)\.nii(\.gz)?$", "", folder.name))
+            folder = folder.with_name(
+                re.sub(r"(?i)\.(nii|mif)(\.gz)?$", "", folder.name)
+            )
         else:
             folder = folder.parent
         subjects.append(Subject(files, Path(out_dir, folder), fault))

@@ -8,10 +8,11 @@ from typing import Annotated
 from dipy_design.core._messages import logger
 from dipy_design.io import write_table
 from dipy_design.io._outputs import staged
+from dipy_design.io.images._mif import is_mif
 from dipy_design.io.tables._export import console_notes, render
 from dipy_design.io.tables._tables import load_table
 from dipy_design.workflows._flow import Flow, noting_warnings, warn_all
-from dipy_design.workflows._options import KEEP_B, File, Options, takes
+from dipy_design.workflows._options import BVEC_AXES_HELP, KEEP_B, File, Options, takes
 
 _CONSOLES = ("siemens", "ge")
 
@@ -47,6 +48,9 @@ class ConvertOptions(Options):
     image: Annotated[
         File | None, "The scan, whose axes relate MRtrix's vectors to FSL's."
     ] = None
+    bvec_axes: Annotated[str, BVEC_AXES_HELP + " It matters only with --image."] = (
+        "auto"
+    )
     source_format: Annotated[
         str | None, "The source's format, if it is not recognised."
     ] = None
@@ -69,7 +73,9 @@ class ConvertFlow(Flow):
         console is printed.
         """
         path = Path(options.out_dir, options.target)
-        b_max, image = options.b_max, options.image
+        b_max, image, axes = options.b_max, options.image, options.bvec_axes
+        if image is None and is_mif(Path(options.source)):
+            image = options.source
         with noting_warnings():
             table = load_table(
                 options.source,
@@ -81,9 +87,10 @@ class ConvertFlow(Flow):
                 image=image,
                 keep_b=options.keep_b,
                 shells=options.shells,
+                bvec_axes=axes,
             )
             gtab = table.plain()
-            export = render(gtab, path, options.target_format, b_max, image)
+            export = render(gtab, path, options.target_format, b_max, image, axes)
             if table.format not in _CONSOLES and export.format not in _CONSOLES:
                 warn_all(options.no_effect("without a Siemens or GE file", "b_max"))
             names = [file.name for file in export.files]
@@ -92,7 +99,12 @@ class ConvertFlow(Flow):
                 names.append(path.with_suffix(".bdelta").name)
             with staged(path.parent, force=self._force_overwrite, expected=names):
                 written = write_table(
-                    gtab, path, format=export.format, b_max=b_max, image=image
+                    gtab,
+                    path,
+                    format=export.format,
+                    b_max=b_max,
+                    image=image,
+                    bvec_axes=axes,
                 )
         self.last_generated_outputs = [str(file) for file in written]
         logger.info(

@@ -10,6 +10,7 @@ from dipy_design import reconst
 from dipy_design.core._messages import logger
 from dipy_design.core._scan import Scan
 from dipy_design.core._validation import choice, positive, whole
+from dipy_design.io.images._oriented import TENSOR_FORMATS
 from dipy_design.io.images._pam import PEAK_FILES
 from dipy_design.reconst._directional_ais import DIRECTIONAL_MAPS
 from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS, PAM
@@ -22,6 +23,7 @@ from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
 from dipy_design.workflows.fit._options import (
     N_REWEIGHTS,
     REPAIR_DARK,
+    TENSOR_FORMAT,
     FitOptions,
     maps_help,
 )
@@ -64,6 +66,7 @@ class DkiAisOptions(FitOptions):
     no_upper_bound: Annotated[
         bool, "Drop the upper bound on K, which squeezes high kurtosis as b_max rises."
     ] = False
+    tensor_format: Annotated[str, TENSOR_FORMAT] = "dipy"
     repair_dark: Annotated[bool, REPAIR_DARK] = False
     save_metrics: Annotated[Sequence[str] | None, maps_help(maps)] = None
     # The rest are those of dipy_fit_dki.
@@ -100,6 +103,7 @@ class DkiAisOptions(FitOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.tensor_format = choice("tensor_format", self.tensor_format, TENSOR_FORMATS)
         self.fit_method = choice("fit_method", self.fit_method, AIS_METHODS)
         positive("fwhm", self.fwhm)
         whole("n_reweights", self.n_reweights, int(self.fit_method != "UAIS"), 100)

@@ -10,6 +10,7 @@ from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._scan import Scan
 from dipy_design.core._validation import choice, positive, whole
 from dipy_design.io._outputs import REPORT, read_report
+from dipy_design.io.images._oriented import TENSOR_FORMATS
 from dipy_design.io.images._scans import load_like
 from dipy_design.reconst.free_water._fit import free_water_maps
 from dipy_design.reconst.free_water._model import (
@@ -24,6 +25,7 @@ from dipy_design.workflows.cohort._pairing import named_parts
 from dipy_design.workflows.fit._flow import FitFlow, warn_of_high_b
 from dipy_design.workflows.fit._options import (
     REPAIR_DARK,
+    TENSOR_FORMAT,
     FitOptions,
     maps_help,
     named_file,
@@ -69,11 +71,13 @@ class DkiFweOptions(FitOptions):
     t2_tissue: Annotated[float, "T2 of tissue in ms, for the volume fraction."] = 69.0
     t2_water: Annotated[float, "T2 of water in ms, for the volume fraction."] = 1250.0
     seed: Annotated[int, "Seed of BSP."] = 0
+    tensor_format: Annotated[str, TENSOR_FORMAT] = "dipy"
     repair_dark: Annotated[bool, REPAIR_DARK] = False
     save_metrics: Annotated[Sequence[str] | None, maps_help(maps)] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.tensor_format = choice("tensor_format", self.tensor_format, TENSOR_FORMATS)
         self.fit_method = choice("fit_method", self.fit_method, METHODS)
         choice("noise model", self.noise, NOISE_MODELS)
         self.shrinkage = choice("shrinkage", self.shrinkage, SHRINKAGES)

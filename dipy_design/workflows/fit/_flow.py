@@ -69,7 +69,7 @@ class FitFlow(SubjectsFlow[_Options]):
             bdeltas=bdeltas,
             series=more,
             masked=not getattr(options, "repair_dark", False),
-            **options.arguments("keep_b", "b0_threshold"),
+            **options.arguments("keep_b", "b0_threshold", "bvec_axes"),
         )
         # The volumes are chosen first, so that a table is refused before the checks.
         scan = preprocess.select_volumes(scan, **options.arguments("b_max", "exclude"))
@@ -92,7 +92,7 @@ class FitFlow(SubjectsFlow[_Options]):
             place,
             save_metrics=list(maps),
             regions=regions,
-            **options.arguments("npeaks", "extract_pam_values"),
+            **options.arguments("npeaks", "extract_pam_values", "tensor_format"),
             **times,
         )
         seconds = time.perf_counter() - prepared

@@ -1,9 +1,11 @@
 """The options that every fit command takes, and those of them that a pilot takes."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Annotated, Any, ClassVar
 
+from dipy_design.core._axes import BVEC_AXES
 from dipy_design.core._floor import MOST_COILS
 from dipy_design.core._threads import thread_count
 from dipy_design.core._validation import choice, positive, whole
@@ -12,10 +14,22 @@ from dipy_design.io._save_maps import file_names
 from dipy_design.preprocess._prepare import OUTLIERS
 from dipy_design.preprocess._steps import highest_b, volume_numbers
 from dipy_design.reconst._maps import DENOISED, Map, chosen_maps, map_names
-from dipy_design.workflows._options import KEEP_B, OUT_DIR, File, Options
+from dipy_design.workflows._options import (
+    BVEC_AXES_HELP,
+    KEEP_B,
+    OUT_DIR,
+    File,
+    Options,
+    in_groups,
+)
 
 #: The four files of a series: the image, the b-values, the vectors and the shapes.
 Series = tuple[str, str, str, str | None]
+SERIES_FIELDS = ("DWI", "BVAL", "BVEC", "SHAPE")
+TENSOR_FORMAT = (
+    "dipy writes D and W in the axes of the .bvec; mrtrix in MRtrix3's order and the "
+    "scanner's axes."
+)
 N_REWEIGHTS = "Weighted fits after the unweighted one."
 REPAIR_DARK = (
     "Scale the b=0 samples where ringing makes MK far too low, and fit those; "
@@ -121,19 +135,26 @@ class FitOptions(ScanOptions):
 
     input_files: Annotated[
         File,
-        "The diffusion image. For many subjects give a pattern in quotes, such as "
-        "'sub-*/dwi.nii.gz'; each gets its own folder in out_dir.",
+        "The diffusion image, NIfTI or .mif. For many subjects give a pattern in "
+        "quotes, such as 'sub-*/dwi.nii.gz'; each gets its own folder in out_dir.",
     ]
     bvalues_files: Annotated[
         File,
-        "The b-values, or a table of one file (MRtrix, Philips, Camino, md-dmri). May "
-        "be a pattern, as may the other inputs.",
+        "The b-values, or a table of one file (MRtrix, Philips, Camino, md-dmri), or - "
+        "for that inside a .mif. May be a pattern, as may the other inputs.",
     ]
     bvectors_files: Annotated[File, "The vectors; - for a table of one file."]
     mask_files: Annotated[File | None, "The mask; none fits every voxel."]
     _: KW_ONLY
     save_metrics: Annotated[Sequence[str] | None, "Maps to write."] = None
     b_max: Annotated[float | None, "Leave out volumes above this b (s/mm²)."] = None
+    series: Annotated[
+        Sequence[File] | None,
+        "More series on the same grid to join to the first, each as DWI BVAL BVEC.",
+    ] = None
+    bvec_axes: Annotated[
+        str, BVEC_AXES_HELP + " The anatomy overrules auto if it clearly can."
+    ] = "auto"
     grad_dev: Annotated[
         File | None,
         "Gradient nonlinearity, as HCP's grad_dev.nii.gz: 9 volumes on the same grid.",
@@ -159,6 +180,7 @@ class FitOptions(ScanOptions):
         super().__post_init__()
         thread_count(self.num_threads)
         highest_b(self.b_max)
+        self.bvec_axes = choice("bvec_axes", self.bvec_axes, BVEC_AXES)
         self.save_metrics = [
             choice("map", name, (*self.maps, *DENOISED, "default"))
             for name in map_names(self.save_metrics, self.maps)
@@ -200,9 +222,27 @@ class FitOptions(ScanOptions):
         """The options that name files, the image first."""
         names = ("input_files", "bvalues_files", "bvectors_files", "mask_files")
         own = self.arguments(*names, "eddy_outliers", "grad_dev", "regions")
-        return own | {"noise_map": named_file(self.noise_map)}
+        more = {
+            f"series_{k}_{field.lower()}": str(value)
+            for k, group in enumerate(self._more_series(), 2)
+            for field, value in zip(SERIES_FIELDS, group, strict=False)
+        }
+        return own | {"noise_map": named_file(self.noise_map)} | more
+
+    def _more_series(self) -> list[tuple[Any, ...]]:
+        """The groups of `series`; as for QTI, each may end in its shape, LTE."""
+        words = [
+            x for x in self.series or () if str(x).upper() != "LTE" or os.path.exists(x)
+        ]
+        return in_groups("series", words, SERIES_FIELDS[:3])
 
     def all_series(self, files: dict[str, str]) -> list[Series]:
         """The series among one subject's `files`."""
         first = files["input_files"], files["bvalues_files"], files["bvectors_files"]
-        return [(*first, files.get("bdeltas"))]
+        found = [(*first, files.get("bdeltas"))]
+        while f"series_{(k := len(found) + 1)}_dwi" in files:
+            dwi, bval, bvec = (
+                files[f"series_{k}_{x.lower()}"] for x in SERIES_FIELDS[:3]
+            )
+            found.append((dwi, bval, bvec, files.get(f"series_{k}_shape")))
+        return found

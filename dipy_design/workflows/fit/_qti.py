@@ -15,12 +15,10 @@ from dipy_design.workflows._options import File, in_groups, takes
 from dipy_design.workflows.fit._flow import FitFlow
 from dipy_design.workflows.fit._options import (
     N_REWEIGHTS,
+    SERIES_FIELDS,
     FitOptions,
-    Series,
     maps_help,
 )
-
-_FIELDS = ("DWI", "BVAL", "BVEC", "SHAPE")
 
 
 @dataclass(kw_only=True)
@@ -62,17 +60,11 @@ class QtiOptions(FitOptions):
             yield from self.no_effect(f"on {self.fit_method}", "n_reweights")
 
     def inputs(self) -> dict[str, File | None]:
-        more = {
-            f"series_{k}_{field.lower()}": str(value)
-            for k, group in enumerate(in_groups("series", self.series, _FIELDS), 2)
-            for field, value in zip(_FIELDS, group, strict=True)
-        }
         shapes = None if self.bdeltas is None else str(self.bdeltas)
-        return {**super().inputs(), "bdeltas": shapes, **more}
+        return {**super().inputs(), "bdeltas": shapes}
 
-    def all_series(self, files: dict[str, str]) -> list[Series]:
-        more = [path for name, path in files.items() if name.startswith("series_")]
-        return super().all_series(files) + in_groups("series", more, _FIELDS)
+    def _more_series(self) -> list[tuple[Any, ...]]:
+        return in_groups("series", self.series, SERIES_FIELDS)
 
 
 class FitQtiIwllsFlow(FitFlow[QtiOptions]):

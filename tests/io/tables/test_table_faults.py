@@ -1,7 +1,9 @@
 """Tables that other tools and spreadsheets write, and the files beside a scan."""
 
 import json
+from pathlib import Path
 
+import dipy.data
 import nibabel as nib
 import numpy as np
 import pytest
@@ -219,3 +221,25 @@ def test_eddy_outlier_map(tmp_path, dwi):
     path.write_text(title + "0 0 0.3\n0 -4.1 0\n")
     with refused(path, "only 0 and 1"):
         read_eddy_outliers(path)
+
+
+def test_brukers_method_file_is_named(tmp_path):
+    path = tmp_path / "method"
+    path.write_text("##TITLE=Parameter List\n##$PVM_DwEffBval=( 2 )\n5.1 1003.2\n")
+    with refused(path, "Bruker.*convert"):
+        read_table(path)
+
+
+@pytest.mark.parametrize("name", ["3shell", "isbi2013_2shell", "taiwan_dsi"])
+def test_dipys_tables_of_three_columns(name):
+    expected = (
+        getattr(dipy.data, f"get_{name}_gtab", None) or dipy.data.get_gtab_taiwan_dsi
+    )
+    gtab = read_table(Path(dipy.data.DATA_DIR, f"gtab_{name}.txt"))
+    assert_table(gtab, expected().bvals, expected().bvecs)
+
+
+def test_dipys_tables_with_b_first():
+    path = Path(dipy.data.DATA_DIR, "dsi515_b_table.txt")
+    rows = np.loadtxt(path)
+    assert_table(read_table(path), rows[:, 0], rows[:, 1:])

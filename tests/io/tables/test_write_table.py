@@ -1,4 +1,5 @@
 import os
+import re
 
 import numpy as np
 import pytest
@@ -125,3 +126,16 @@ def test_failure_leaves_nothing_half_written(tmp_path):
         write_table(linear_table(), tmp_path / "t.bval")
     assert sorted(os.listdir(tmp_path)) == ["t.bval", "t.bvec"]
     assert (tmp_path / "t.bval").read_text() == "earlier"
+
+
+def test_each_siemens_file_is_scaled_to_its_own_largest_b(tmp_path):
+    shapes = np.array([1, 1, 1, 1, -0.5, -0.5, -0.5, 1])
+    gtab = btensor_table(B, VECTORS, shapes)
+    linear, planar = write_table(gtab, tmp_path / "t.dvs")
+    for file, b_max in (linear, 2800), (planar, 1200):
+        rows = re.findall(r"= \((.*)\)", file.read_text())
+        lengths = np.linalg.norm(np.loadtxt(rows, delimiter=","), axis=1)
+        assert lengths.max() == pytest.approx(1, abs=1e-5)
+        assert read_table(file).bvals.max() == pytest.approx(b_max, abs=0.1)
+    assert "PTE: Enter one b-value, 1200" in "".join(console_notes(gtab, "siemens"))
+    assert "No vector has" in "".join(console_notes(gtab, "siemens", b_max=2800))

@@ -236,7 +236,7 @@ def test_the_page_shows_the_warnings_and_the_outliers(command):
     run = command(DKI, *saved(data * np.linspace(1, 0.9, 102), gtab, "a&b"), *MK)
     page = (run.folder / "report.html").read_text(encoding="utf-8")
     assert "drifts by" in page and "slice 2 of volume 30" in page
-    assert page.count("<figure") == 6 and "SAMPLES_LEFT_OUT" in page
+    assert page.count("<figure") == 7 and "SAMPLES_LEFT_OUT" in page
     assert "a&amp;b" in page and "a&b" not in page
 
 
