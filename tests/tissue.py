@@ -4,10 +4,12 @@ It has its own ranges, so that the tests' limits do not move when the built-in t
 of designs is revised.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from dipy_design.core._sphere import random_rotations
 from dipy_design.design import TissuePrior
-from dipy_design.design.tissue._prior import _prepare
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import draw_compartments, tissue_name
 
@@ -37,12 +39,17 @@ RANGES = {
 def tissue_for(
     model, count, seed, tissue="brain", b_max=None, f_range=(0.0, 0.6), **settings
 ):
-    """As `TissuePrior.builtin`, with `RANGES`."""
+    """As `TissuePrior.builtin`, with `RANGES` and Poot's own repair."""
     name, rng = tissue_name(tissue), np.random.default_rng(seed)
     if name == "zero_kurtosis":
         return TissuePrior.builtin(model, name, n_samples=count, rng=seed, **settings)
     kinds = np.resize(list(RANGES) if name == "brain" else [name], count)
     parts = draw_compartments([RANGES[kind] for kind in kinds], rng)
     signal = signal_model(model, **settings)
-    theta, b_repair, turns = _prepare(signal, parts.moments(), b_max, f_range, rng)
-    return TissuePrior(signal, theta, b_repair, name, compartments=parts.rotated(turns))
+    rotations, moments = random_rotations(count, rng), parts.moments()
+    if model == "dki_fwe":
+        moments = replace(moments, f=rng.uniform(*f_range, count))
+    b_repair = signal.defaults.b_repair if b_max is None else b_max / 1000
+    theta = signal.repair(signal.from_tissue(moments), b_repair, 1 / 3)
+    theta, parts = signal.rotate(theta, rotations), parts.rotated(rotations)
+    return TissuePrior(signal, theta, b_repair, name, compartments=parts)

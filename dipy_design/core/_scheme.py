@@ -116,6 +116,8 @@ class Scheme:
         vectors[~np.isfinite(vectors).all(axis=1)] = 0
         length = np.linalg.norm(vectors, axis=1)
         undirected = length < 1e-6
+        if are_traces(b, undirected):
+            shapes = np.where(b > B0_THRESHOLD, 0, shapes)
         _refuse(
             undirected & (b > B0_THRESHOLD) & (np.abs(shapes) > SHAPE_TOLERANCE),
             "is diffusion weighted but has a zero or NaN vector",
@@ -199,6 +201,15 @@ class Scheme:
     def is_linear(self) -> bool:
         return bool(np.all(self.b_delta[self.weighted] > 1 - SHAPE_TOLERANCE))
 
+    @property
+    def is_trace(self) -> bool:
+        """Whether it is of trace images. They are held as spherical b-tensors."""
+        return are_traces(self.b, np.linalg.norm(self.directions, axis=1) == 0)
+
+    def along_xyz(self) -> list[Scheme]:
+        """The three scans whose geometric mean a trace image is."""
+        return [Scheme.of(self.b, np.tile(x, (len(self), 1))) for x in np.eye(3)]
+
     @cached_property
     def btens(self) -> np.ndarray:
         """b-tensors (N, 3, 3) in ms/µm²."""
@@ -271,6 +282,11 @@ class Scheme:
         directions = np.zeros_like(self.directions)
         directions[directed] = axes[labels]
         return Scheme(b, directions, shapes, self.unit)
+
+
+def are_traces(b: np.ndarray, undirected: np.ndarray) -> bool:
+    """Whether there are weighted volumes, by `b` in ms/µm², and none has a vector."""
+    return bool(np.any(b > B0_THRESHOLD) and undirected[b > B0_THRESHOLD].all())
 
 
 def parse_shapes(shapes: ArrayLike) -> np.ndarray:

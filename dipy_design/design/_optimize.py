@@ -39,6 +39,7 @@ def optimize(
     minutes: float | None = None,
     scanner: Scanner | None = None,
     also: Sequence[TissuePrior] = (),
+    n_directions: int | None = None,
 ) -> Design:
     """Find the protocol that makes the chosen metrics most precise.
 
@@ -51,19 +52,20 @@ def optimize(
         The tissue, which also sets the signal model.
     n_volumes : int, optional
         Length of the protocol, with its b=0 and fixed volumes; at most 2000. By
-        default 60 for DTI and higher-order tensors, 120 for DKI and QTI, and 186
-        for DKI-FWE.
+        default 60 for DTI and higher-order tensors, 120 for DKI and QTI, 186 for
+        DKI-FWE, and 36 for the mean signal.
     b_max : float, optional
         Highest b in s/mm², rounded down to a multiple of 50. A CRLB takes the model
         to be exact, so it cannot choose this; :func:`choose_b_max` can. By default
-        1200 for DTI, 1500 for higher-order tensors, 2500 for DKI, and 2000 for QTI
-        and DKI-FWE.
+        1200 for DTI, 1500 for higher-order tensors, 2500 for DKI, and 2000 for QTI,
+        DKI-FWE and the mean signal. Tissue other than adult brain has its own.
     snr : float, optional
         S0 / sigma in one b=0 volume; at the first pair, if `scanner` has echo times.
     metrics : sequence of str, optional
         One metric's CRLB is minimised as it is; several are summed, each divided
         by its square. By default md and fa for DTI; mk for DKI; md, ufa, mk_i and
-        mk_a for QTI; f, md and mk for DKI-FWE; md and ga for higher orders.
+        mk_a for QTI; f, md and mk for DKI-FWE; md and ga for higher orders; msk for
+        the mean signal.
     criterion : {"metrics", "trace", "determinant"}, optional
         The last two use the CRLB of all the model's parameters.
     n_shells : int, optional
@@ -76,7 +78,7 @@ def optimize(
     free : bool, optional
         Give each volume its own b and direction, by simulated annealing.
     b_min : float, optional
-        Lowest b in s/mm².
+        Lowest b in s/mm². Outside the brain, 200 keeps perfusion out.
     shapes : sequence of float or str, optional
         For QTI, the b_delta (or "LTE", "PTE", "STE") that the scanner has. By
         default those three.
@@ -100,6 +102,9 @@ def optimize(
         metrics. The criterion is then the mean of the models' criteria, each over
         its own best. Beside a model with kurtosis, DTI and higher-order tensors use
         only the volumes up to their default `b_max`. QTI can only be `prior`.
+    n_directions : int, optional
+        For the mean signal ("msdki"), each shell is whole averages of so many
+        directions; by default 3, along x, y and z.
 
     Returns
     -------
@@ -124,6 +129,7 @@ def optimize(
         full_rank=full_rank,
         min_b0=min_b0,
         fixed=fixed,
+        n_directions=n_directions,
     )
     return optimized(study, request, rng)
 

@@ -38,7 +38,7 @@ class Scanner:
         tends to favour high b.
     t2 : float, optional
         The tissue's T2 in ms. The default is for brain at 3 T; take 83 at 1.5 T and
-        47 at 7 T.
+        47 at 7 T. A tissue that has its own T2 replaces the default.
     tr : float, optional
         The time for one volume in ms, at the first pair.
     excitations : int, optional

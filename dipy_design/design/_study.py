@@ -13,7 +13,7 @@ from dipy.core.gradients import GradientTable
 from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._validation import choice, positive
-from dipy_design.design._scanner import Scanner
+from dipy_design.design._scanner import DEFAULT_T2, Scanner
 from dipy_design.design.search._criteria import Criterion, make_criterion
 from dipy_design.design.search._problem import Goal, Problem
 from dipy_design.design.tissue._prior import TissuePrior, samples_of
@@ -44,6 +44,8 @@ class Study:
     scanner: Scanner = Scanner()
     also: tuple[TissuePrior, ...] = ()
     weights: tuple[float, ...] | None = None
+    #: Whether simulated scans are freed of their noise floor before they are fitted.
+    rician: bool = False
 
     @classmethod
     def of(
@@ -62,7 +64,10 @@ class Study:
         if not isinstance(scanner, Scanner | None):
             raise TypeError(f"scanner must be a Scanner, not {type(scanner).__name__}")
         snr, noise = positive("snr", snr), choice("noise model", noise, NOISE_MODELS)
-        return cls(prior, snr, metrics, criterion, noise, scanner or Scanner(), also)
+        scanner = scanner or Scanner()
+        if prior.t2 and scanner.t2 is DEFAULT_T2:  # the default, and not an equal T2
+            scanner = replace(scanner, t2=prior.t2)
+        return cls(prior, snr, metrics, criterion, noise, scanner, also)
 
     @property
     def model(self) -> SignalModel:
@@ -110,6 +115,31 @@ class Study:
         if k == 0:
             return replace(self, also=(), weights=None)
         return Study(self.also[k - 1], self.snr, noise=self.noise, scanner=self.scanner)
+
+    def at_site(
+        self, scheme: Scheme, snr: float | None, echo_time: float | None
+    ) -> Study:
+        """The study of a `scheme` that has its own SNR, its own TE in ms, or both.
+
+        Without an SNR of its own, it pays for its TE.
+        """
+        scanner = self.scanner
+        if snr is None and echo_time is None:
+            return self
+        if snr is None:
+            snr = self.snr * scanner._signal(echo_time)
+        if echo_time is None:
+            echo_time = scanner._echo_time(scheme)
+        shells = scheme[scheme.weighted].shells()
+        b_max, shapes = scheme.b_max / S_PER_MM2, {shell.b_delta for shell in shells}
+        scanner = replace(
+            scanner,
+            echo_times=[(x, b_max, echo_time) for x in shapes if echo_time],
+            gradient=None,
+            tr=scanner._repetition_time(scheme),
+            excitations=None,
+        )
+        return replace(self, snr=positive("snr", snr), scanner=scanner)
 
     def admit(self, gtab: GradientTable) -> Scheme:
         """A user's table as a scheme; warn if it passes the tissue or the scanner."""

@@ -76,6 +76,15 @@ class BMaxChoice:
     metrics: tuple[str, ...]
     candidates: list[Candidate]
 
+    @property
+    def at_end(self) -> str | None:
+        """Whether the choice is the "lowest" or "highest" candidate; else None."""
+        ends = {
+            self.candidates[0].b_max: "lowest",
+            self.candidates[-1].b_max: "highest",
+        }
+        return ends.get(self.b_max)
+
 
 def choose_b_max(
     prior: TissuePrior,

@@ -32,7 +32,7 @@ from dipy_design.reconst._regions import as_labels, statistics
 Place = Callable[[str], Path]
 _MARKS = {"denoised": DENOISED_MARK}
 REGIONS = "regions.tsv"
-_SUMMARISED = ("md", "fa", "mk", "ufa", "f")
+_SUMMARISED = ("md", "fa", "mk", "msd", "msk", "ufa", "f")
 
 
 def save_maps(

@@ -6,6 +6,7 @@ from dipy_design.reconst._directional_ais import DirectionalAisFit, DirectionalA
 from dipy_design.reconst._hot import HotFit, HotModel
 from dipy_design.reconst._iwlls_qti import IwllsQtiModel
 from dipy_design.reconst._kurtosis_fit import KurtosisFit
+from dipy_design.reconst._mean_signal import MeanSignalDkiFit, MeanSignalDkiModel
 from dipy_design.reconst._qti_fit import IwllsQtiFit
 from dipy_design.reconst._regions import region_statistics
 from dipy_design.reconst.free_water._fit import DkiFweFit
@@ -24,6 +25,8 @@ __all__ = [
     "IwllsQtiFit",
     "IwllsQtiModel",
     "KurtosisFit",
+    "MeanSignalDkiFit",
+    "MeanSignalDkiModel",
     "ScanCheck",
     "ShrinkagePrior",
     "check_scan",

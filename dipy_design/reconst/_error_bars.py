@@ -67,6 +67,15 @@ class NoiseLog:
         if not is_binary(scan._weights):
             self.arrays["weights"] = voxels.zeros(n_volumes, dtype=np.float32)
 
+    def put_known(self, part: slice, samples: Samples) -> None:
+        """For a fit that has no residuals, of a scan that has a noise model."""
+        noise = self._voxels.scan.noise
+        assert noise
+        levels = [1, np.fmax(noise.b0_scatter, 1)]
+        sigmas = np.outer(self._voxels.get(noise.sigma, part), levels)
+        left_out = np.packbits(~np.isfinite(samples.values), axis=1)
+        self.put(part, samples, Residuals(np.empty(0), 0, sigmas, left_out))
+
     def put(self, part: slice, samples: Samples, residuals: Residuals) -> None:
         sigma, b0_sigma = residuals.sigmas.T
         if self._sigma is not None:
@@ -112,7 +121,9 @@ class ErrorBars(Mapping[str, np.ndarray]):
     def _values(self) -> np.ndarray:
         variances, fit = self.variances(), self._fit
         if (shares := fit._shares) is not None:
-            own = [fit.model._std_metrics.index(name) for name in self._names]
+            # A fit that was stored without the share of MKT has that of MK.
+            known = list(fit.model._std_metrics)[: shares.values.shape[-1]]
+            own = [known.index(x if x in known else "mk") for x in self._names]
             variances *= shares.values[..., own].reshape(-1, len(own)).T
         return np.sqrt(variances)
 

@@ -17,6 +17,10 @@ Metric = tuple[np.ndarray, np.ndarray]
 _RANK_TOLERANCE = 1e-6
 #: At SNR 20, this `noise_gain` makes the error of the fitted signal half of S0.
 _MOST_GAIN = 10
+ONLY_TRACES = (
+    "every volume has a zero vector, as trace images do; the mean-signal fit takes "
+    "those (dipy_fit_dki_ais --mean_signal, or the model msdki)"
+)
 
 
 class Cone(NamedTuple):
@@ -244,6 +248,8 @@ class SignalModel:
             )
 
     def check_shapes(self, scheme: Scheme) -> None:
+        if scheme.is_trace:
+            raise ValueError(f"{self.label} needs directions, but {ONLY_TRACES}")
         if not scheme.is_linear:
             raise ValueError(
                 f"{self.label} needs linear encoding, but the table has planar or "
@@ -259,7 +265,7 @@ class SignalModel:
                 f"{self.n_b_values} are needed, counting b=0"
                 f"{_jitter_in_b(scheme, resolved)}; add a shell"
             )
-        if n_axes < self.n_axes:
+        if max(n_axes, 1) < self.n_axes:
             merged = n_axes < _count_axes(scheme.nominal)
             return (
                 f"it has {n_axes} distinct directions, and at least {self.n_axes} are "

@@ -4,6 +4,7 @@
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from dipy_design.core._scheme import Scheme
 from dipy_design.core._sphere import even_directions, quadrature
 from dipy_design.core._status import flag_no_decay
 from dipy_design.signals import _tensors as tensors
-from dipy_design.signals._base import Cone, Constraints, Defaults, Metric
-from dipy_design.signals._dti import D, Dti
+from dipy_design.signals._base import Cone, Constraints, Defaults, Metric, complex_step
+from dipy_design.signals._dti import D, Dti, mean_diffusivity
 from dipy_design.signals._tissue import Tissue
 
 V = slice(7, 22)
@@ -30,6 +31,13 @@ def diffusivity_floor(b_max: float) -> float:
     return max(0.01 / b_max, 4e-4)
 
 
+@cache
+def isotropic_part() -> np.ndarray:
+    """The row (15,) that takes a tensor of order 4 to its mean over the sphere."""
+    points, weights = quadrature()
+    return weights @ tensors.profile_rows(points, 4)
+
+
 def dipy_params(theta: np.ndarray, status: np.ndarray, scheme: Scheme) -> np.ndarray:
     """DIPY's parameters (n, 27) from a DKI `theta`; updates `status`."""
     params = np.empty((len(theta), 27))
@@ -42,7 +50,7 @@ def dipy_params(theta: np.ndarray, status: np.ndarray, scheme: Scheme) -> np.nda
 class Dki(Dti):
     name = "dki"
     label = "DKI"
-    metrics = {**Dti.metrics, "mk": 0.3, "ak": 0.3, "rk": 0.3, "ka": 0.1}
+    metrics = {**Dti.metrics, "mk": 0.3, "ak": 0.3, "rk": 0.3, "ka": 0.1, "mkt": 0.3}
     defaults = Defaults(("mk",), n_volumes=120, b_max=2.5)
     n_b_values = 3
 
@@ -57,6 +65,11 @@ class Dki(Dti):
     def metric(self, name: str, theta: np.ndarray) -> Metric:
         if name in Dti.metrics:
             return super().metric(name, theta)
+        if name == "mkt":
+            mean = isotropic_part()
+            return complex_step(
+                lambda x: x[..., V] @ mean / mean_diffusivity(x[..., D]) ** 2, theta
+            )
         if name in ("mk", "ka"):
             return _over_sphere(theta, spread=name == "ka")
         return _in_eigenframe(theta, radial=name == "rk")

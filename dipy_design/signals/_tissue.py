@@ -54,6 +54,12 @@ class Tissue:
             return cls(diffusion)
         return cls(diffusion, params[:, 12:27] * values.mean(axis=1)[:, None] ** 2)
 
+    @classmethod
+    def isotropic(cls, md: np.ndarray, mk: np.ndarray) -> Tissue:
+        """The same diffusivity (M,) and kurtosis (M,) in every direction."""
+        ones = (tensors.interpolation(order)[1].sum(axis=0) for order in (2, 4))
+        return cls(*map(np.outer, (md, mk * md**2), ones))
+
     def __len__(self) -> int:
         return len(self.diffusion)
 

@@ -23,9 +23,14 @@ from dipy_design.core._sphere import random_rotations
 from dipy_design.core._validation import choice
 from dipy_design.signals._tissue import Tissue
 from dipy_design.sims._compartments import Compartments
+from dipy_design.sims._presets import PRESETS
 
 TISSUES = ("brain", "white_matter", "grey_matter", "zero_kurtosis")
-_SPELLINGS = {"wm": "white_matter", "gm": "grey_matter", "gray_matter": "grey_matter"}
+_SPELLINGS = {
+    **{"wm": "white_matter", "gm": "grey_matter", "gray_matter": "grey_matter"},
+    **dict.fromkeys(("neonate", "neonatal"), "neonatal_brain"),
+    **{"stroke": "acute_stroke", "cord": "spinal_cord", "fixed": "fixed_brain"},
+}
 
 #: Uniform ranges; diffusivities in µm²/ms, `concentration` is Watson's kappa.
 _RANGES = {
@@ -84,15 +89,15 @@ _POOT_EIGENVALUES = np.array(
 
 
 def tissue_name(name: str) -> str:
-    """One of TISSUES, from any of its usual spellings."""
+    """One of TISSUES or PRESETS, from any of its usual spellings."""
     plain = str(name).lower().replace(" ", "_").replace("-", "_")
-    return choice("tissue", _SPELLINGS.get(plain, plain), TISSUES)
+    return choice("tissue", _SPELLINGS.get(plain, plain), (*TISSUES, *PRESETS))
 
 
 def builtin_tissue(
     name: str, n: int, rng: np.random.Generator
 ) -> tuple[Tissue, Compartments | None]:
-    """`n` samples of one of TISSUES: their moments, and their compartments.
+    """`n` samples of a named tissue: their moments, and their compartments.
 
     The brain is half white, half grey matter. Poot's tensors are Gaussian, and need
     no compartments.
@@ -100,9 +105,12 @@ def builtin_tissue(
     if name == "zero_kurtosis":
         diagonals = np.pad(np.resize(_POOT_EIGENVALUES, (n, 3)), ((0, 0), (0, 3)))
         return Tissue.from_moments(diagonals, np.zeros((n, 21))), None
-    kinds = list(_RANGES) if name == "brain" else [name]
-    ranges = [_ranges(kinds[k % len(kinds)], k // len(kinds)) for k in range(n)]
-    compartments = draw_compartments(ranges, rng)
+    if name in PRESETS:
+        compartments = PRESETS[name].draw(n, rng)
+    else:
+        kinds = list(_RANGES) if name == "brain" else [name]
+        ranges = [_ranges(kinds[k % len(kinds)], k // len(kinds)) for k in range(n)]
+        compartments = draw_compartments(ranges, rng)
     return compartments.moments(), compartments
 
 

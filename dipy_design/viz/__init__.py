@@ -7,6 +7,7 @@ needs a display. Save one with its ``savefig`` method.
 from dipy_design.viz.figures._maps import plot_maps
 from dipy_design.viz.figures._precision import plot_precision, plot_scan_length
 from dipy_design.viz.figures._schemes import plot_directions, plot_shells
+from dipy_design.viz.figures._study_size import plot_study_size
 from dipy_design.viz.figures._trade_off import plot_b_max_choice
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "plot_precision",
     "plot_scan_length",
     "plot_shells",
+    "plot_study_size",
 ]

@@ -16,6 +16,8 @@ METRICS = {
     "rk": ("RK", "radial kurtosis"),
     "ka": ("KA", "kurtosis anisotropy"),
     "mkt": ("MKT", "mean of the kurtosis tensor"),
+    "msd": ("MSD", "diffusivity of the mean signal"),
+    "msk": ("MSK", "kurtosis of the mean signal"),
     "kfa": ("KFA", "kurtosis fractional anisotropy"),
     "ufa": ("µFA", "microscopic fractional anisotropy"),
     "mk_i": ("MKi", "isotropic kurtosis"),

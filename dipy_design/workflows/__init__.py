@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     )
     from dipy_design.workflows.design._evaluate import EvaluateFlow
     from dipy_design.workflows.design._kopt import DesignKoptFlow
+    from dipy_design.workflows.design._power import PowerFlow
     from dipy_design.workflows.fit._dki_ais import FitDkiAisFlow
     from dipy_design.workflows.fit._dki_fwe import FitDkiFweFlow
     from dipy_design.workflows.fit._hot import FitHotFlow
@@ -34,6 +35,7 @@ _MODULES = {
     "FitDkiFweFlow": "fit._dki_fwe",
     "FitHotFlow": "fit._hot",
     "FitQtiIwllsFlow": "fit._qti",
+    "PowerFlow": "design._power",
 }
 __all__ = list(_MODULES)
 __getattr__ = lazy_names(__name__, _MODULES)

@@ -3,13 +3,19 @@
 from functools import partial
 
 import numpy as np
-from dipy.reconst import dki, fwdti, qti
+from dipy.core.gradients import gradient_table
+from dipy.reconst import dki, fwdti, msdki, qti
 
 from dipy_design import design
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
 from dipy_design.design.search._anneal import Chain
-from dipy_design.reconst import AisDkiModel, DkiFweModel, IwllsQtiModel
+from dipy_design.reconst import (
+    AisDkiModel,
+    DkiFweModel,
+    IwllsQtiModel,
+    MeanSignalDkiModel,
+)
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._qti import CONSTRAINTS, Qti
 from tests.design.common import problem_for, random_moves
@@ -80,6 +86,22 @@ def kurtosis(n):
     error, direct = _against_clarabel(make, Dki(), constraints, gtab, few)
     yield Row("CAIS", ours, "DIPY CWLS", theirs, "cost", error, 1e-6)
     yield Row("CAIS", ours, "Clarabel", direct, "cost", error, 1e-6)
+
+
+def mean_signal(n):
+    for name, (gtab, voxels) in {
+        "102 volumes": voxels_of("brain_block"),
+        "13 volumes": simulated("dki", 2000, 40, shells((1000, 2500), (3, 9), 1))[:2],
+    }.items():
+        gtab = gradient_table(gtab.bvals.round(-2), bvecs=gtab.bvecs)  # as DIPY does
+        many, few = tiled(voxels, n), sample(voxels, max(n // 40, 20))
+        model, dipys = MeanSignalDkiModel(gtab), msdki.MeanDiffusionKurtosisModel(gtab)
+        ours = on_threads(model, partial(model.fit, many), n)
+        peer, theirs = timed(partial(dipys.fit, few), len(few))
+        error = np.abs(model.fit(few).msk - peer.msk).max()
+        yield Row(
+            f"Mean signal, {name}", ours, "DIPY MSDKI", theirs, "MSK", error, 1e-5
+        )
 
 
 def robust(n):
@@ -207,4 +229,6 @@ def annealer(n):
     )
 
 
-SECTIONS = dict.fromkeys((kurtosis, robust, trajectory, free_water, annealer), HEADER)
+SECTIONS = dict.fromkeys(
+    (kurtosis, mean_signal, robust, trajectory, free_water, annealer), HEADER
+)

@@ -76,9 +76,14 @@ def pilot():
     for share in (-np.inf, 0, 0.25, 0.75):
         with mock.patch.object(_plausible, "_LEAST_MK_SHARE", share):
             held_out(f"MK above {share} of the median", fit)
-    with mock.patch(
-        "dipy_design.design.tissue._prior.plausible", lambda t: np.ones(len(t))
-    ):
+
+    def unscreened(tissue):
+        everyone = np.ones(len(tissue), dtype=bool)
+        return _plausible.Screened(
+            _plausible.screen(tissue).metrics, everyone, everyone
+        )
+
+    with mock.patch("dipy_design.design.tissue._prior.screen", unscreened):
         held_out("every voxel", fit)
 
 

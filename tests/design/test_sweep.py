@@ -117,7 +117,7 @@ def test_half_of_uk_biobanks_time_has_a_fifth_less_error_than_it_has_with_wls(ch
 
 
 def test_it_is_still_the_better_on_tissue_of_another_kind(choice):
-    voxels = compartments.voxels(800, 1)
+    voxels = compartments.voxels(4000, 1)
     truth = compartments.true_mk(*voxels, even_directions(60))
 
     def error(gtab, model):

@@ -112,5 +112,5 @@ def test_the_zero_kurtosis_set_has_the_fa_of_poots_table():
 
 def test_tissue_names():
     assert tissue_name("Gray matter") == tissue_name("GM") == "grey_matter"
-    with pytest.raises(ValueError, match="unknown tissue 'liver'; choose from brain"):
-        tissue_name("liver")
+    with pytest.raises(ValueError, match="unknown tissue 'kidney'; choose from brain"):
+        tissue_name("kidney")

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from importlib.metadata import EntryPoint
 from pathlib import Path
 
@@ -120,7 +121,8 @@ class TestUnderStress:
 
     def test_ctrl_c_during_the_imports(self, scans, tmp_path):
         environment = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
-        with started(scans, tmp_path, env=environment) as process:
+        heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # jobs ignore it
+        with started(scans, tmp_path, env=environment, preexec_fn=heed) as process:
             next(line for line in process.stderr if "numpy" in line)
             process.send_signal(signal.SIGINT)
             lines = [x for x in process.stderr if not x.startswith("import time")]

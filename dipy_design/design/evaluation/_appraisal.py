@@ -1,8 +1,9 @@
 """What a report says of a protocol beside its CRLB."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from math import isfinite
 from typing import NamedTuple
 
 from dipy_design.core._scheme import Scheme
@@ -11,6 +12,7 @@ from dipy_design.design._result import Design
 from dipy_design.design._study import Study
 from dipy_design.design._sweep import BMaxChoice
 from dipy_design.design.evaluation._simulate import Accuracy
+from dipy_design.design.evaluation._sites import Shift
 from dipy_design.design.search._shell_plan import best_in_shells
 
 
@@ -54,6 +56,26 @@ class Appraisal:
     rivals: dict[str, Rival] = field(default_factory=dict)
     tissues: dict[str, OnTissue] = field(default_factory=dict)
     choice: BMaxChoice | None = None
+    #: By the name of each protocol but the first, how its metrics differ from that's.
+    shifts: dict[str, Mapping[str, Shift]] = field(default_factory=dict)
+    #: The protocols that were given their own SNR or echo time.
+    own_sites: list[str] = field(default_factory=list)
+
+    def expected_errors(self, design: Design, names: Sequence[str]) -> dict[str, float]:
+        """One for each metric: the calibrated error, or the nearest that is known."""
+        if not (accuracy := self.accuracy.get(design)):
+            return {name: design.std[name] for name in names if name in design.std}
+        return {
+            name: one.calibrated_error if isfinite(one.calibrated_error) else one.std
+            for name in names
+            if (one := accuracy.get(name))
+        }
+
+
+def same_b_max(*designs: Design) -> bool:
+    """Whether their bounds compare: a bound is blind to the bias of a higher b."""
+    tops = [design.gtab.bvals.max() for design in designs]
+    return bool(max(tops) <= 1.05 * min(tops))
 
 
 def main_part(design: Design) -> Design:

@@ -14,7 +14,8 @@ from dipy_design.design._scanner import Scanner
 from dipy_design.design._study import Study
 from dipy_design.design.search._problem import complete_matrices, singular
 from dipy_design.design.tissue._fits import FitReader
-from dipy_design.design.tissue._prior import TissuePrior, repair_floor, repaired
+from dipy_design.design.tissue._prior import TissuePrior
+from dipy_design.design.tissue._repair import repair_floor, repaired
 from dipy_design.signals._fisher import Information, invert
 from dipy_design.signals._registry import DIFFUSIVITIES, signal_model
 
@@ -149,7 +150,8 @@ def precision_maps(
     scheme, reader = Scheme.from_gtab(gtab), FitReader(fit, mask)
     signal = signal_model(model or reader.model, order=reader.order, diso=reader.diso)
     names = signal.usable_metrics(scheme, metrics)
-    b_max, floor = signal.defaults.b_repair, repair_floor(reader.md)
+    b_max = min(signal.defaults.b_repair, reader.b_fitted)
+    floor = repair_floor(reader.md)
     scanner = scanner or Scanner()
     snr = positive("snr", snr) * scanner._signal(scanner._echo_time(scheme))
     maps = np.zeros((len(names), int(np.prod(reader.shape))))

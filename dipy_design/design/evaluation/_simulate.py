@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._noise import NoiseModel
+from dipy_design.core._scan import Scan
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import chunks, serial_blas
 from dipy_design.core._validation import Seed, generator, whole
@@ -15,6 +18,7 @@ from dipy_design.design._study import Study, in_s_per_mm2
 from dipy_design.design.evaluation._evaluate import evaluated
 from dipy_design.design.tissue._fits import FitReader, read_metrics
 from dipy_design.design.tissue._prior import TissuePrior
+from dipy_design.preprocess._restore import with_floor_removed
 from dipy_design.signals._base import SignalModel
 
 #: It takes a table and returns a model with a `fit` method, as a model's class does.
@@ -59,6 +63,7 @@ def simulate(
     scanner: Scanner | None = None,
     n_trials: int = 24,
     rng: Seed = 0,
+    rician: bool = False,
 ) -> dict[str, Accuracy]:
     """Fit noisy scans of the tissue's true signal, and compare with the truth.
 
@@ -80,6 +85,9 @@ def simulate(
     n_trials : int, optional
         Scans of each tissue sample. It is turned anew for every four, so this is
         raised to a multiple of 4.
+    rician : bool, optional
+        Remove the noise floor before the fit, as ``prepare(rician=True)`` does with a
+        known noise level.
 
     Returns
     -------
@@ -87,6 +95,7 @@ def simulate(
         By metric. A voxel that fails counts as the 0 that its map would hold.
     """
     study = Study.of(prior, snr, noise=noise, scanner=scanner)
+    study = replace(study, rician=rician)
     return simulated(study, study.admit(gtab), estimator, n_trials, rng, metrics)
 
 
@@ -99,12 +108,28 @@ def simulated(
     metrics: Sequence[str] | None = None,
 ) -> dict[str, Accuracy]:
     """`simulate` for the first model of a study, fitted to its part of `scheme`."""
+    found = estimates_of(study, scheme, estimator, n_trials, rng, metrics)
+    truths = study.samples.true_metrics(list(found))
+    return dict(zip(found, map(_accuracy, found.values(), truths), strict=True))
+
+
+def estimates_of(
+    study: Study,
+    scheme: Scheme,
+    estimator: Estimator | None,
+    n_trials: int,
+    rng: Seed,
+    metrics: Sequence[str] | None,
+) -> dict[str, np.ndarray]:
+    """Each metric's estimates (k, 2, M): pairs of independent scans of M samples."""
     prior, random = study.prior, generator(rng)
     whole("n_trials", n_trials, 2, 10_000)
     used = study.uses(scheme)
     part = in_s_per_mm2(scheme[used])
     names = study.model.usable_metrics(part, metrics)
-    measure = _measurement(study.model, part, estimator, names)
+    corrects = study.rician and study.noise == "rician"
+    floor = 1 / study.snr_for(scheme) if corrects else None
+    measure = _measurement(study.model, part, estimator, names, floor)
     n_turns, found = -(-n_trials // 4), []
     at_once = min(_VOXELS_AT_ONCE, _SAMPLES_AT_ONCE // len(scheme))
     for turns in chunks(n_turns, max(1, at_once // (4 * len(prior)))):
@@ -117,8 +142,7 @@ def simulated(
             found.append(measure(scans.reshape(-1, len(part))))
         del scans
     estimates = np.hstack(found).reshape(len(names), -1, 2, len(prior))
-    truths = study.samples.true_metrics(names)
-    return dict(zip(names, map(_accuracy, estimates, truths), strict=True))
+    return dict(zip(names, estimates, strict=True))
 
 
 def _measurement(
@@ -126,19 +150,33 @@ def _measurement(
     scheme: Scheme,
     estimator: Estimator | None,
     names: Sequence[str],
+    sigma: float | None,
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from scans (n, N) with S0 = 1 to their metrics (n_names, n)."""
+    """A function from scans (n, N) with S0 = 1 to their metrics (n_names, n).
+
+    With a `sigma`, it removes that noise floor first.
+    """
+
+    def corrected(scans: np.ndarray, as_scan: bool = False) -> Any:
+        level = np.full(len(scans), _S0 * (sigma or 0))
+        noise = NoiseModel(level, _S0 / level[0], 1.0, from_map=True)
+        scan = with_floor_removed(
+            Scan(_S0 * scans, gtab)._with(noise=noise), True, None
+        )
+        return scan if as_scan else scan.data
 
     def by_the_model(scans: np.ndarray) -> np.ndarray:
-        theta = model.estimate(scheme, scans)
+        theta = model.estimate(scheme, corrected(scans) / _S0 if sigma else scans)
         return np.array([model.values(name, theta) for name in names])
 
+    gtab = scheme.to_gtab(btens=len(model.defaults.shapes) > 1 or scheme.is_trace)
     if estimator is None:
         return by_the_model
-    fitter = estimator(scheme.to_gtab(btens=len(model.defaults.shapes) > 1))
+    fitter = estimator(gtab)
 
     def by_the_estimator(scans: np.ndarray) -> np.ndarray:
-        fit = fitter.fit(_S0 * scans)
+        ours = hasattr(fitter, "_compares")  # they suit the correction to their cost
+        fit = fitter.fit(corrected(scans, ours) if sigma else _S0 * scans)
         with serial_blas():
             return read_metrics(fit, len(scans), model, names)
 

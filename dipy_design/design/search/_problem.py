@@ -110,6 +110,8 @@ class Problem:
     #: Searches add this share of an even design's information, so that a singular
     #: scheme has a large, finite criterion from which they can climb out.
     even_share: float = 1e-7
+    #: If it is given, every shell is whole averages of the same so many directions.
+    n_directions: int | None = None
 
     @property
     def information(self) -> Information:

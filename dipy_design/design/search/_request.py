@@ -1,17 +1,21 @@
 """What a user allows a protocol to be, checked and turned into a problem."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_design.core._messages import counted
 from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit, parse_shapes
 from dipy_design.core._validation import positive, whole
 from dipy_design.design._study import Study
 from dipy_design.design.search._problem import Problem
 from dipy_design.design.search._shells import CONSOLE_STEP
+from dipy_design.design.tissue._samples import TissueSamples
 from dipy_design.signals._base import SignalModel
+from dipy_design.signals._msdki import Msdki
 
 MAX_VOLUMES = 2000
 _MAX_SAMPLES = 10_000
@@ -33,6 +37,7 @@ class Request:
     full_rank: bool = True
     min_b0: int | None = None
     fixed: GradientTable | None = None
+    n_directions: int | None = None
 
     def problem(self, study: Study) -> tuple[Problem, int]:
         """The problem at the longest echo time, and how many volumes are the user's.
@@ -46,7 +51,7 @@ class Request:
         kept = Scheme.of(0, np.empty((0, 3)))
         if self.fixed is not None:
             kept = Scheme.from_gtab(self.fixed)
-        low, high = self._b_range(models)
+        low, high = self._b_range(study.all_samples)
         shapes = _shapes(study.model, self.shapes)
         self._check_together(models, shapes)
         min_b0 = self.min_b0
@@ -59,16 +64,43 @@ class Request:
         slowest = Scheme.join(kept, tops)
         if fault := study.scanner._beyond(slowest):
             raise ValueError(fault)
-        n_volumes = self._length(study, slowest, len(fixed))
+        n_free = self._length(study, slowest, len(fixed)) - len(fixed)
+        if size := self._directions(models):
+            n_free = self._whole_averages(n_free, size, low)
         goals = study.goals(study.snr_for(slowest))
-        return Problem(goals, fixed, n_volumes - len(fixed), low, high, shapes), len(
-            kept
-        )
+        problem = Problem(goals, fixed, n_free, low, high, shapes, n_directions=size)
+        return problem, len(kept)
 
-    def _b_range(self, models: Sequence[SignalModel]) -> tuple[float, float]:
+    def _directions(self, models: Sequence[SignalModel]) -> int | None:
+        """Those of each average, if the protocol is for the mean signal alone."""
+        if list(models) != [Msdki()]:
+            if self.n_directions is not None:
+                raise ValueError("n_directions is for the mean signal (msdki) alone")
+            return None
+        if self.free:
+            raise ValueError("the mean signal is of shells, so it cannot go with free")
+        given = 3 if self.n_directions is None else self.n_directions
+        return whole("n_directions", given, 1, MAX_VOLUMES // 3)
+
+    def _whole_averages(self, n_free: int, size: int, low: float) -> int:
+        """`n_free`, or fewer if no b=0 may make up the rest."""
+        unasked = self.n_volumes is self.minutes is self.shell_sizes is None
+        n_free = max(n_free, 4 * size) if unasked else n_free
+        rest = n_free % size if low and self.shell_sizes is None else 0
+        if rest and self.n_volumes is not None:
+            warnings.warn(
+                f"the protocol is {counted(rest, 'volume')} shorter than n_volumes, "
+                f"as it takes whole averages of {size} directions",
+                stacklevel=5,
+            )
+        if n_free < size:
+            raise ValueError(f"{n_free} volumes are too few for {size} directions")
+        return n_free - rest
+
+    def _b_range(self, tissues: Sequence[TissueSamples]) -> tuple[float, float]:
         """The range of b in ms/µm², up to a b that a console takes."""
         if self.b_max is None:
-            unit, high = S_PER_MM2, default_b_max(models)
+            unit, high = S_PER_MM2, default_b_max(tissues)
         else:
             unit = b_unit(positive("b_max", self.b_max))
             high = round(int(self.b_max * unit / CONSOLE_STEP + 1e-6) * CONSOLE_STEP, 9)
@@ -133,9 +165,9 @@ class Request:
         return n_volumes
 
 
-def default_b_max(models: Sequence[SignalModel]) -> float:
+def default_b_max(tissues: Sequence[TissueSamples]) -> float:
     """That of the first model with kurtosis, or else of the first, in ms/µm²."""
-    return max(models, key=lambda model: model.n_b_values > 2).defaults.b_max
+    return max(tissues, key=lambda one: one.model.n_b_values > 2).default_b_max
 
 
 def _shapes(

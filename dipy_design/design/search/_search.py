@@ -9,6 +9,7 @@ import numpy as np
 from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
 from dipy_design.design._study import Study
 from dipy_design.design.search._anneal import anneal
+from dipy_design.design.search._averages import in_averages
 from dipy_design.design.search._ordering import ordered
 from dipy_design.design.search._problem import Goal, Problem
 from dipy_design.design.search._request import Request
@@ -48,7 +49,10 @@ def search(study: Study, request: Request, rng: np.random.Generator) -> Found:
     else:
         plan = plan_given_sizes(problem, request.shell_sizes)
     held = request.shell_sizes is not None
-    placed = realise(problem, plan, full_rank, rng, hold_counts=held)
+    if problem.n_directions:
+        placed = in_averages(problem, plan, hold_counts=held)
+    else:
+        placed = realise(problem, plan, full_rank, rng, hold_counts=held)
     if not admissible(problem, placed, full_rank):
         models = " and ".join(goal.model.label for goal in problem.goals)
         raise ValueError(
@@ -92,7 +96,8 @@ def _leaves_time(
     if request.minutes is None or placed.b_max >= problem.b_max:
         return False
     whole = Scheme.join(problem.fixed, placed)
-    more_fit = study.scanner._volumes_in(request.minutes, whole) > len(whole)
+    spare = study.scanner._volumes_in(request.minutes, whole) - len(whole)
+    more_fit = spare >= (problem.n_directions or 1)
     return more_fit and not study.scanner._beyond(whole)
 
 

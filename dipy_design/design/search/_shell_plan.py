@@ -41,10 +41,10 @@ class Plan:
         """True for the shells whose volumes have a direction."""
         return (self.b > 0) & (self.b_delta != 0)
 
-    @property
-    def least(self) -> np.ndarray:
+    def least(self, problem: Problem) -> np.ndarray:
         """The fewest volumes that each shell may have."""
-        return np.where(self.directed, _LEAST_AXES, 1 * (self.b > 0))
+        n_axes = problem.n_directions or _LEAST_AXES
+        return np.where(self.directed, n_axes, 1 * (self.b > 0))
 
     def scheme(self, axes: Sequence[np.ndarray]) -> tuple[Scheme, np.ndarray]:
         """The volumes that `axes` give each shell, and each volume's shell."""
@@ -124,7 +124,8 @@ def refine(
     bounds = [tuple(np.divide(_room(problem, b), problem.b_max)) for b in plan.b]
     start, constraints = plan.b / problem.b_max, []
     if not hold_counts:
-        least = plan.least * min(1, total / max(plan.least.sum(), 1))
+        least = plan.least(problem)
+        least = least * min(1, total / max(least.sum(), 1))
         bounds += [(count / total, 1.0) for count in least]
         start = np.append(start, plan.counts / plan.counts.sum())
         row = np.repeat([0.0, 1.0], n)
@@ -194,7 +195,8 @@ def plan_shells(problem: Problem, n_shells: int | None, full_rank: bool) -> Plan
             plan = _add_shell(problem, plan, full_rank)
     plan = settle(plan)
     while True:
-        crowded = size(plan) > (n_shells or np.inf) or plan.least.sum() > problem.n_free
+        crowded = size(plan) > (n_shells or np.inf)
+        crowded |= plan.least(problem).sum() > problem.n_free
         options = [
             _without(plan, k)
             for k in range(len(plan))

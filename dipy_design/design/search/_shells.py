@@ -83,7 +83,7 @@ def _trade_volumes(
         trades = [
             counts - one[giver] + one[taker]
             for giver, taker in permutations(range(len(plan)), 2)
-            if counts[giver] > plan.least[giver]
+            if counts[giver] > plan.least(problem)[giver]
         ]
         values = [problem.value(scheme(trade)) for trade in trades]
         for k in np.argsort(values):

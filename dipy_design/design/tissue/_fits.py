@@ -32,6 +32,8 @@ class FitReader:
 
         if self.model == "qti":
             md = self._params[:, qti.D][:, :3].mean(axis=1)
+        elif self.model == "msdki":
+            md = self._params[:, 0]
         elif self.model == "hot":
             md = profile_mean(self._params)
         else:
@@ -52,6 +54,7 @@ class FitReader:
         )
         #: The table that was fitted, if the fit has it.
         self.scheme = None if gtab is None else Scheme.from_gtab(gtab)
+        self.b_fitted = np.inf if self.scheme is None else self.scheme.b_max
         #: MD of each usable voxel, in µm²/ms.
         self.md = md[self.index] / self._unit
 
@@ -79,6 +82,8 @@ class FitReader:
         params = np.asarray(self._params[index], dtype=float)
         if self.model == "qti":
             tissue = Tissue.from_moments(params[:, qti.D], params[:, qti.C])
+        elif self.model == "msdki":
+            tissue = Tissue.isotropic(*params.T)
         elif self.model == "hot":
             tissue = Tissue(tensors.change_order(params, 2), profile=params)
         else:
@@ -115,6 +120,8 @@ def _parameters(fit: Any) -> tuple[str, np.ndarray]:
         return "hot", np.asarray(fit.coefficients)
     if "k_shear" in names:
         return "qti", np.asarray(fit.params)
+    if "msk" in names:
+        return "msdki", np.asarray(fit.model_params)
     if "kt" in names:
         has_water = "f" in names and getattr(fit.model, "free_water", True)
         return "dki_fwe" if has_water else "dki", np.asarray(fit.model_params)[..., :27]
@@ -122,5 +129,5 @@ def _parameters(fit: Any) -> tuple[str, np.ndarray]:
         return "dti", np.asarray(fit.model_params)[..., :12]
     raise ValueError(
         f"cannot take tissue from a {type(fit).__name__}: "
-        "give a DTI, DKI, QTI, DKI-FWE or higher-order tensor fit"
+        "give a DTI, DKI, mean-signal, QTI, DKI-FWE or higher-order tensor fit"
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,52 +11,63 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_design.core._scheme import Scheme, b_unit
+from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
 from dipy_design.core._sphere import random_rotations
 from dipy_design.core._threads import serial_blas
 from dipy_design.core._validation import Seed, generator, positive, whole
 from dipy_design.design.tissue._fits import FitReader
-from dipy_design.design.tissue._plausible import plausible
+from dipy_design.design.tissue._plausible import fair_draw, screen
+from dipy_design.design.tissue._repair import (
+    N_JUDGED,
+    changes,
+    in_words,
+    medians,
+    mild_limits,
+    repair_floor,
+    repaired,
+)
 from dipy_design.design.tissue._samples import TissueSamples
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._custom import Custom, CustomModel
 from dipy_design.signals._dki_fwe import DkiFwe
-from dipy_design.signals._dti import fractional_anisotropy, mean_diffusivity
+from dipy_design.signals._dti import mean_diffusivity
 from dipy_design.signals._registry import signal_model
 from dipy_design.signals._tissue import Tissue
 from dipy_design.sims._compartments import Compartments
+from dipy_design.sims._described import Values, checked
+from dipy_design.sims._presets import PRESETS, Preset
 from dipy_design.sims._tissue import builtin_tissue, tissue_name
 
 MAX_SAMPLES = 100_000
-#: Poot's floor on eigenvalues, 1 / (3000 s/mm²).
-_FLOOR = 1 / 3
 _WHITE_FA, _GREY_FA = 0.4, 0.25
 #: Voxels on which a pilot's medians are taken, however few samples are drawn.
 _LEAST_SCREENED = 10_000
-#: Built-in tissue is repaired up to this multiple of b_max. The repair looks along 600
+#: Simulated tissue is repaired up to this multiple of b_max. The repair looks along 600
 #: axes, and the kurtosis of a coherent tract can peak between them.
 _MARGIN = 1.02
+#: A repair that changes a median by more than this share is warned of.
+_LARGE_CHANGE = 0.07
 
 
 class TissuePrior:
     """Tissue samples for one signal model, all with S0 = 1.
 
-    Make one with :meth:`builtin` or :meth:`from_fit`, or for a model of your own
-    with :meth:`from_model`. The samples of the first two are rotated at
-    random, so that no fibre direction is favoured, and repaired as in Poot et
-    al. 2010, section III-C: eigenvalues are raised to 0.33e-3 mm²/s (or 0.4 of
-    the median MD, if that is lower), and kurtosis is scaled down until the
-    signal falls up to `b_max`. A prior never changes after that, so every
-    protocol is scored on the same tissue.
+    Make one with :meth:`builtin`, :meth:`from_values` or :meth:`from_fit`, or for a
+    model of your own with :meth:`from_model`. The samples of the first three are
+    rotated at random, so that no fibre direction is favoured, and repaired:
+    eigenvalues are raised to 0.33e-3 mm²/s (or less, in slow or very anisotropic
+    tissue), and the kurtosis tensor is changed as little as makes the signal fall up
+    to `b_max`. :attr:`repair_changes` says what that did. A prior never changes after
+    that, so every protocol is scored on the same tissue.
 
     Those repaired parameters give :meth:`signal`, :meth:`metric` and every CRLB.
-    Built-in tissue also keeps the compartments that it was made from, which give
+    Simulated tissue also keeps the compartments that it was made from, which give
     :meth:`true_signal` and :meth:`true_metric`.
 
     Attributes
     ----------
     model : str
-        "dti", "dki", "qti", "dki_fwe", "hot", or a custom model's name.
+        "dti", "dki", "msdki", "qti", "dki_fwe", "hot", or a custom model's name.
     description : str
         Where the samples came from.
     """
@@ -95,20 +107,25 @@ class TissuePrior:
         order: int = 4,
         rng: Seed = 0,
     ) -> TissuePrior:
-        """Samples of simulated, healthy adult brain.
+        """Samples of simulated tissue, by default of healthy adult brain.
 
         Parameters
         ----------
-        model : {"dki", "dti", "qti", "dki_fwe", "hot"}, optional
-            The signal model.
-        tissue : {"brain", "white_matter", "grey_matter", "zero_kurtosis"}, optional
-            The last is Poot's first set: the tensors of his table I, with CSF.
+        model : {"dki", "dti", "msdki", "qti", "dki_fwe", "hot"}, optional
+            The signal model; "msdki" is the kurtosis of the direction-averaged signal.
+        tissue : str, optional
+            "brain", "white_matter" or "grey_matter". "zero_kurtosis" is Poot's first
+            set: the tensors of his table I, with CSF. "neonatal_brain",
+            "acute_stroke", "glioma", "spinal_cord", "prostate", "breast", "liver" and
+            "fixed_brain" are made as in :meth:`from_values`, and have their own
+            :attr:`t2` and :attr:`b_max`.
         n_samples : int, optional
             How many samples to draw.
         b_max : float, optional
-            The model's signal falls up to this b, in s/mm²: by default 3000, or
-            2000 for QTI and DKI-FWE. Beyond it, a signal that would rise again
-            stays at its lowest.
+            The model's signal falls up to this b, in s/mm². Beyond it, a signal that
+            would rise again stays at its lowest. By default it is 3000, 2000 for QTI
+            and DKI-FWE, or a preset's `b_max`; but no higher than a pilot's, or than
+            leaves the medians of MD, FA and MK within 4%.
         f_range : (float, float), optional
             For "dki_fwe", the free-water fraction is uniform over this range.
         diso : float, optional
@@ -125,17 +142,77 @@ class TissuePrior:
         signal, name = signal_model(model, order=order, diso=diso), tissue_name(tissue)
         random = generator(rng)
         with serial_blas():
-            samples, parts = builtin_tissue(name, _sample_count(n_samples), random)
-        theta, b_repair, rotations = _prepare(
-            signal, samples, b_max, f_range, random, _MARGIN
+            tissues, parts = builtin_tissue(name, _sample_count(n_samples), random)
+        samples = _prepare(
+            signal, tissues, b_max, f_range, random, parts, PRESETS.get(name)
         )
-        return cls(
-            signal,
-            theta,
-            b_repair,
-            f"built-in {name.replace('_', ' ')}",
-            compartments=parts and parts.rotated(rotations),
-        )
+        n_kinds = len(PRESETS[name].kinds) if name in PRESETS else 1 + (name == "brain")
+        samples = replace(samples, n_kinds=n_kinds)
+        return cls._of(samples, f"built-in {name.replace('_', ' ')}")
+
+    @classmethod
+    def from_values(
+        cls,
+        model: str = "dki",
+        *,
+        md: float,
+        fa: float = 0.15,
+        mk: float = 0.8,
+        spread: float = 0.12,
+        n_samples: int = 400,
+        b_max: float | None = None,
+        f_range: tuple[float, float] = (0.0, 0.6),
+        diso: float = 3e-3,
+        order: int = 4,
+        rng: Seed = 0,
+    ) -> TissuePrior:
+        """Samples of simulated tissue that has the given medians.
+
+        Each is a slow and a fast Gaussian compartment along one bundle, so
+        :func:`simulate` and :func:`choose_b_max` see a model's bias in it.
+
+        Parameters
+        ----------
+        model : str, optional
+            As in :meth:`builtin`.
+        md, fa, mk : float
+            The medians, with MD in mm²/s. MK is that at b = 0, which a fit up to a
+            finite b underestimates.
+        spread : float, optional
+            The coefficient of variation of each among the samples, from 0 to 0.5.
+        n_samples, b_max, f_range, diso, order, rng : optional
+            As in :meth:`builtin`.
+
+        Returns
+        -------
+        TissuePrior
+
+        Raises
+        ------
+        ValueError
+            If no tissue has these values. The message gives the possible range.
+        """
+        signal, random = signal_model(model, order=order, diso=diso), generator(rng)
+        with serial_blas():
+            preset = Preset.of(values := checked(Values(md, fa, mk, spread)))
+            parts = preset.draw(_sample_count(n_samples), random)
+            tissue = parts.moments()
+        samples = _prepare(signal, tissue, b_max, f_range, random, parts, preset)
+        return cls._of(samples, f"{values}, with a spread of {values.spread:.0%}")
+
+    @classmethod
+    def _of(cls, samples: TissueSamples, description: str) -> TissuePrior:
+        prior = cls(samples.model, samples.theta, samples.b_repair, description)
+        prior._samples = replace(samples, theta=prior._samples.theta)
+        changes = prior.repair_changes
+        if large := {k: x for k, x in changes.items() if abs(x) > _LARGE_CHANGE}:
+            warnings.warn(
+                f"the repair that makes the tissue's signal fall up to b = "
+                f"{samples.b_repair / S_PER_MM2:.0f} s/mm² changed its median "
+                f"{in_words(large)}; a lower `b_max` changes kurtosis less",
+                stacklevel=3,
+            )
+        return prior
 
     @classmethod
     def from_fit(
@@ -163,7 +240,8 @@ class TissuePrior:
            below 0.1, as in a liquid.
 
         The medians are those of the mask, so to design for an unusual tissue,
-        such as a lesion, give a mask of that tissue.
+        such as a lesion, give a mask of that tissue. The draw has the median MD, FA
+        and MK of all its voxels that are neither fluid nor background.
 
         A fit tells nothing of b-values beyond its own. A table that passes
         :attr:`b_served` is still scored, with a warning.
@@ -171,8 +249,8 @@ class TissuePrior:
         Parameters
         ----------
         fit : object
-            A DTI, DKI, QTI, DKI-FWE or higher-order fit, ours or DIPY's, in any
-            unit.
+            A DTI, DKI, mean-signal, QTI, DKI-FWE or higher-order fit, ours or
+            DIPY's, in any unit.
         mask : array_like, optional
             Voxels to draw from, of the fit's shape.
         model : str, optional
@@ -206,6 +284,16 @@ class TissuePrior:
             order=reader.order if order is None else order,
             diso=reader.diso if diso is None else diso,
         )
+        if reader.model == "msdki" and signal.name != "msdki":
+            raise ValueError(
+                f"a mean-signal fit has no anisotropy, so it cannot give a "
+                f'{signal.label} prior; take the model "msdki", or `tissue_values`'
+            )
+        if name in PRESETS:
+            raise ValueError(
+                f"a pilot is its own tissue, and cannot be {name}; give a mask of that "
+                "tissue, or leave the pilot out"
+            )
         missing = [one for one in reader.undetermined() if one in signal.metrics]
         if missing:
             raise ValueError(
@@ -216,9 +304,8 @@ class TissuePrior:
         n_samples = _sample_count(n_samples)
         n_screened = max(100 * n_samples, _LEAST_SCREENED)
         pool = reader.tissue(random.permutation(len(reader))[:n_screened])
-        fa = fractional_anisotropy(pool.diffusion)
-        chance = 1.0 * plausible(pool)
-        share = chance.mean()
+        voxels, chance = screen(pool), np.ones(len(pool))
+        fa, share = voxels.metrics[1], voxels.plausible.mean()
         if not share:
             raise ValueError(
                 f"none of the mask's {len(pool)} fitted voxels is plausible tissue; "
@@ -228,25 +315,24 @@ class TissuePrior:
             chance *= np.where(fa > _WHITE_FA, fa, 0)
         elif name == "grey_matter":
             chance *= fa < _GREY_FA
-        available = int(np.count_nonzero(chance))
-        if not available:
+        if not chance[voxels.plausible].any():
             raise ValueError(
                 f"the mask holds no {name.replace('_', ' ')}: none of its plausible "
                 'voxels has the right FA; use a wider mask, or the tissue "brain"'
             )
-        size = min(n_samples, available)
-        drawn = random.choice(len(pool), size, replace=False, p=chance / chance.sum())
+        drawn = fair_draw(voxels, chance, n_samples, random)
         samples = pool[np.resize(drawn, n_samples)]
         if name == "zero_kurtosis":
             zeros = np.zeros((n_samples, 21))
             samples = Tissue(samples.diffusion, zeros[:, :15], zeros, f=samples.f)
         description = (
-            f"{size} voxels of a pilot ({name.replace('_', ' ')}; "
+            f"{len(drawn)} voxels of a pilot ({name.replace('_', ' ')}; "
             f"{1 - share:.0%} of the mask left out as implausible)"
         )
-        theta, b_repair, _ = _prepare(signal, samples, b_max, f_range, random)
-        b_fitted = np.inf if reader.scheme is None else reader.scheme.b_max
-        return cls(signal, theta, b_repair, description, b_fitted=b_fitted)
+        prepared = _prepare(
+            signal, samples, b_max, f_range, random, b_fitted=reader.b_fitted
+        )
+        return cls._of(prepared, description)
 
     @classmethod
     def from_model(
@@ -291,6 +377,22 @@ class TissuePrior:
         and for a fit that does not keep its table, as DIPY's QTI fit does not.
         """
         return self._samples.b_served
+
+    @property
+    def b_max(self) -> float:
+        """The highest b, in s/mm², of a design that is given none."""
+        return round(self._samples.default_b_max / S_PER_MM2, 6)
+
+    @property
+    def t2(self) -> float | None:
+        """A preset's T2 in ms at 3 T, which a :class:`Scanner` takes by default."""
+        return self._samples.preset.t2 if self._samples.preset else None
+
+    @property
+    def repair_changes(self) -> dict[str, float]:
+        """The share by which the repair changed the median of each main metric."""
+        samples = self._samples
+        return changes(samples.model, samples.unrepaired or {}, samples.theta)
 
     def metric(self, name: str, gtab: GradientTable | None = None) -> np.ndarray:
         """A metric of each sample's model parameters: the truth behind `signal`.
@@ -379,33 +481,29 @@ def _prepare(
     b_max: float | None,
     f_range: tuple[float, float],
     rng: np.random.Generator,
-    margin: float = 1.0,
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Repaired and turned parameters, the b of the repair, and the rotations."""
+    parts: Compartments | None = None,
+    preset: Preset | None = None,
+    b_fitted: float = np.inf,
+) -> TissueSamples:
+    """The samples of `tissue` and its compartments, repaired and turned."""
     rotations = random_rotations(len(tissue), rng)
     if isinstance(signal, DkiFwe) and tissue.f is None:
         check_f_range(f_range)
         tissue = replace(tissue, f=rng.uniform(*f_range, len(tissue)))
-    b_repair = signal.defaults.b_repair
-    if b_max is not None:
-        b_repair = positive("b_max", b_max) * b_unit(b_max)
+    margin, some = _MARGIN if parts else 1.0, tissue[:N_JUDGED]
+    floor = repair_floor(mean_diffusivity(tissue.diffusion))
+    usual = preset.b_max * S_PER_MM2 if preset else signal.defaults.b_repair
+    b_repair = min(usual, b_fitted)
     with serial_blas():
-        theta = signal.rotate(repaired(signal, tissue, margin * b_repair), rotations)
-    return theta, b_repair, rotations
-
-
-def repaired(
-    signal: SignalModel, tissue: Tissue, b_max: float, floor: float | None = None
-) -> np.ndarray:
-    """The parameters of `tissue` after Poot's repair."""
-    if floor is None:
-        floor = repair_floor(mean_diffusivity(tissue.diffusion))
-    return signal.repair(signal.from_tissue(tissue), b_max, floor)
-
-
-def repair_floor(md: np.ndarray) -> float:
-    """Poot's floor, lowered for slow tissue such as fixed brain."""
-    return min(_FLOOR, 0.4 * float(np.median(md)))
+        if preset or b_fitted < np.inf:  # the usual limits are for healthy adult brain
+            floor, b_repair = mild_limits(signal, some, floor, b_repair)
+        if b_max is not None:
+            b_repair = positive("b_max", b_max) * b_unit(b_max)
+        before = medians(signal, signal.from_tissue(some))
+        theta = repaired(signal, tissue, margin * b_repair, floor)
+        theta = signal.rotate(theta, rotations)
+    parts = parts and parts.rotated(rotations)
+    return TissueSamples(signal, theta, b_repair, parts, b_fitted, before, preset)
 
 
 def check_f_range(f_range: Sequence[float]) -> None:

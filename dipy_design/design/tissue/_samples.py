@@ -14,10 +14,14 @@ from dipy_design.core._threads import serial_blas
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._dki_fwe import DkiFwe
 from dipy_design.signals._fisher import falling_exponents
+from dipy_design.signals._msdki import Msdki
 from dipy_design.sims._compartments import Compartments
+from dipy_design.sims._presets import Preset
 
 #: A pilot's tissue serves up to this multiple of the highest b that was fitted.
 _PILOT_REACH = 1.1
+#: b × MD at which a model without kurtosis is usually scanned.
+_TENSOR_DECAY = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +37,28 @@ class TissueSamples:
     compartments: Compartments | None = None
     #: The highest b of the pilot that they came from.
     b_fitted: float = np.inf
+    #: The medians of the main metrics before the repair, if they are known.
+    unrepaired: dict[str, float] | None = None
+    #: The values that they were made from, unless they are healthy adult brain.
+    preset: Preset | None = None
+    #: Samples of so many kinds of tissue take turns.
+    n_kinds: int = 1
 
     @property
     def b_served(self) -> float:
         """The highest b, in s/mm², of which they can tell."""
         return round(_PILOT_REACH * self.b_fitted / S_PER_MM2, 6)
+
+    @property
+    def default_b_max(self) -> float:
+        """The b_max of a design that is given none."""
+        if self.preset is None:
+            return self.model.defaults.b_max
+        b_max = self.preset.b_max * S_PER_MM2
+        if self.model.n_b_values > 2:
+            return b_max
+        md = np.mean([one.md for one in self.preset.kinds.values()]) / S_PER_MM2
+        return min(b_max, float(np.round(_TENSOR_DECAY / md, 1)))
 
     def warn_beyond(self, b_max: float) -> None:
         if b_max / S_PER_MM2 > self.b_served + 1e-3:
@@ -67,6 +88,9 @@ class TissueSamples:
         if self.compartments is None:
             return self.model_signal(scheme)
         with serial_blas():
+            if isinstance(self.model, Msdki) and scheme.is_trace:
+                along = (self.compartments.signal(x) for x in scheme.along_xyz())
+                return np.cbrt(np.prod([*along], axis=0))
             tissue, f = self.compartments.signal(scheme), self._water()
         if f is None:
             return tissue

@@ -17,6 +17,8 @@ from dipy_design.core._scheme import (
     MAX_VOLUMES,
     SAME_ECHO_TIME,
     SHAPE_WORDS,
+    are_traces,
+    b_unit,
     parse_shapes,
 )
 from dipy_design.core._validation import choice, positive, whole
@@ -230,6 +232,9 @@ def load_table(
     shapes = _shapes(path, bdelta, rows)
     b_delta = 1.0 if shapes is None else shapes
     rows = with_b0(rows, highest_b0)
+    if are_traces(rows.b * b_unit(rows.b), ~np.nan_to_num(rows.vectors).any(axis=1)):
+        logger.info("%s: no volume has a vector, so they are trace images", path)
+        b_delta = shapes = np.zeros(len(rows.b))
     meaning = Lengths.UNSTATED
     if keep_b:
         meaning = Lengths.KEEP_B

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from dipy_design.design import Design
+from dipy_design.design._study import Study
 from dipy_design.design._sweep import HARDLY_DIFFERS
 from dipy_design.design.evaluation._appraisal import Appraisal
 from dipy_design.signals._registry import signal_model
 from dipy_design.viz import _labels as labels
 from dipy_design.viz.figures._precision import compared
 from dipy_design.viz.figures._trade_off import plot_b_max_choice
-from dipy_design.viz.pages._html import aside, join, picture, section, table, tag
+from dipy_design.viz.pages import _wording as wording
+from dipy_design.viz.pages._html import aside, cards, join, picture, section, table, tag
 
 _NONE = "–"
 _CALIBRATED = (
@@ -20,7 +22,79 @@ _CALIBRATED = (
     "standard deviation alone misleads, since constraints and a high b squeeze the "
     "estimates together."
 )
-_TISSUES = {"zero_kurtosis": "Zero kurtosis, with CSF"}
+_EXPECTED = (
+    "This is the calibrated error: the RMS error of the true metric that is left after "
+    "the best straight line from the fit's estimates, in simulated scans. It counts "
+    "noise and bias, and limits how well two tissues are told apart."
+)
+
+
+def expected(designs: Mapping[str, Design], study: Study, appraisal: Appraisal) -> str:
+    """What the user will get: one error for each chosen metric."""
+    first = next(iter(designs.values()))
+    kind = wording.kind_of_error(first, appraisal)
+    terms = aside(_EXPECTED) if first in appraisal.accuracy else ""
+    if len(designs) > 1:
+        lead = tag("p", f"The expected error {kind}; lower is better.")
+        return join(lead, _errors(designs, study, appraisal), terms)
+    shown = [
+        (_scaled(name, error), f"expected error of {_label(name)} {kind}")
+        for name, error in appraisal.expected_errors(first, study.metric_names).items()
+    ]
+    remarks = wording.ruled_by_spread(first, study, appraisal)
+    remarks += [wording.end_of_range(appraisal.choice)] if appraisal.choice else []
+    return join(
+        cards(shown), terms, *(tag("p", x, kind="warning") for x in remarks if x)
+    )
+
+
+def _errors(designs: Mapping[str, Design], study: Study, appraisal: Appraisal) -> str:
+    """A table of protocols, with what each is and its expected errors."""
+    names, rows = study.metric_names, []
+    for label, one in zip(labels.numbered(designs), designs.values(), strict=True):
+        errors = appraisal.expected_errors(one, names)
+        rows.append(
+            [
+                label,
+                str(len(one.gtab.bvals)),
+                f"{one.gtab.bvals.max():.0f}",
+                _cell(one.echo_time, "{:.1f}"),
+                _cell(one.snr, "{:.1f}"),
+                _cell(one.minutes, "{:.2f}"),
+                *(_scaled(x, errors[x]) if x in errors else _NONE for x in names),
+            ]
+        )
+    head = ["Protocol", "Volumes", "b_max (s/mm²)", "TE (ms)", "SNR", "Minutes"]
+    caution = wording.echo_time_left_out(designs, appraisal)
+    return join(
+        table([*head, *(f"Error of {_label(name)}" for name in names)], rows),
+        caution and tag("p", caution, kind="warning"),
+    )
+
+
+def shifts(study: Study, appraisal: Appraisal) -> str:
+    """How far each protocol's regional means lie from the first's."""
+    rows = [
+        [
+            label if k == 0 else "",
+            _label(name),
+            _scaled(name, one.first),
+            *(
+                f"{x * labels.display_scale(name):+z.3f} ({x / one.first:+z.1%})"
+                if one.first
+                else _NONE
+                for x in one[1:]
+            ),
+        ]
+        for label, found in appraisal.shifts.items()
+        for k, (name, one) in enumerate(found.items())
+    ]
+    if not rows:
+        return ""
+    head = ["Protocol", "Metric", "Mean with the first", "Shift", "With --rician"]
+    lead = "The expected shift of a region's mean from the first protocol's."
+    parts = tag("p", lead), table(head, rows), aside(wording.trust_in_shifts(study))
+    return section("What each site will read", *parts)
 
 
 def models(designs: Mapping[str, Design]) -> str:
@@ -51,30 +125,25 @@ def models(designs: Mapping[str, Design]) -> str:
     return section("Each model", table(head, rows), aside(terms))
 
 
-def rivals(appraisal: Appraisal) -> str:
-    """The design's gain on the protocols that the user named."""
-    rows = [
-        [
-            name,
-            str(len(other.gtab.bvals)),
-            f"{other.gtab.bvals.max():.0f}",
-            _cell(other.echo_time, "{:.1f}"),
-            _cell(other.minutes, "{:.2f}"),
-            f"{gain:.2f}×",
-            f"{in_equal_time:.2f}×",
-        ]
-        for name, (other, gain, in_equal_time) in appraisal.rivals.items()
-    ]
-    if not rows:
+def rivals(design: Design, study: Study, appraisal: Appraisal) -> str:
+    """The design beside the protocols that the user named."""
+    if not appraisal.rivals:
         return ""
-    head = ["Protocol", "Volumes", "b_max (s/mm²)", "TE (ms)", "Minutes"]
-    head += ["The design's gain", "In equal time"]
+    designs = {"The design": design} | {
+        k: x.design for k, x in appraisal.rivals.items()
+    }
+    rows = [
+        [name, f"{gain:.2f}×", f"{in_equal_time:.2f}×"]
+        for name, (_, gain, in_equal_time) in appraisal.rivals.items()
+    ]
     terms = (
         "A gain is that protocol's criterion over the design's, each at its own echo "
         "time. A CRLB does not count the bias of a higher b_max, so where that "
-        "differs, judge by the calibrated errors below."
+        "differs, judge by the errors above."
     )
-    return section("Against other protocols", table(head, rows), aside(terms))
+    gains = table(["Protocol", "The design's gain by the CRLB", "In equal time"], rows)
+    errors = _errors(designs, study, appraisal)
+    return section("Against other protocols", errors, gains, aside(terms))
 
 
 def choice(appraisal: Appraisal) -> str:
@@ -139,11 +208,12 @@ def tissues(appraisal: Appraisal) -> str:
     """How much the design depends on its prior."""
     rows = [
         [
-            _TISSUES.get(name, name.replace("_", " ").capitalize()),
+            name.replace("_", " ").capitalize(),
             "undetermined" if efficiency is None else f"{efficiency:.1%}",
             _cell(gain, "{:.2f}×"),
         ]
         for name, (efficiency, gain) in appraisal.tissues.items()
+        if name != "zero_kurtosis"  # its CSF has no signal at any usual b
     ]
     if not rows:
         return ""
@@ -154,6 +224,10 @@ def tissues(appraisal: Appraisal) -> str:
     )
     head = ["Built-in tissue", "Efficiency", "Gain on conventional"]
     return section("On other tissue", table(head, rows), aside(terms))
+
+
+def _scaled(metric: str, value: float) -> str:
+    return labels.number(value * labels.display_scale(metric))
 
 
 def _label(metric: str) -> str:

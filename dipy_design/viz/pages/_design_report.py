@@ -13,12 +13,18 @@ from dipy_design.viz.figures._precision import plot_scan_length
 from dipy_design.viz.pages import _appraisal_sections as appraised
 from dipy_design.viz.pages import _design_sections as sections
 from dipy_design.viz.pages import _html as html
+from dipy_design.viz.pages import _wording as wording
 from dipy_design.viz.pages._closing import closing
 from dipy_design.viz.pages._html import Html
 
 #: Protocols whose shells and directions are drawn; the rest have only tables.
 _MOST_DRAWN = 4
-_VENDORS = {"siemens": "Siemens", "ge": "GE", "philips": "Philips"}
+_VENDORS = {
+    "siemens": "Siemens",
+    "ge": "GE",
+    "philips": "Philips",
+    "any": "Any scanner",
+}
 
 
 def design_report(
@@ -35,10 +41,54 @@ def design_report(
 
     They were scored on `study`. `console` has the lines to show for each table format.
     """
-    prior = study.prior
+    first, single = next(iter(designs.values())), len(designs) == 1
+    models = " + ".join(model.label for model in study.models)
+    echo = study.scanner._first
+    snr = f"SNR {study.snr:.3g}" + (f" at a TE of {echo:g} ms" if echo else "")
+    size = counted(len(first.gtab.bvals), "volume")
+    what = f"{size} up to b = {first.gtab.bvals.max():.0f} s/mm²"
+    what = what if single else f"{len(designs)} protocols"
+    lead = f"{what}, for {models}, with {snr}; tissue: {study.prior.description}."
+    if single:
+        shells = html.section("Shells", sections.shells(first.gtab, True))
+        efficiency = sections.headline(first, study.model.n_params)
+        directions = sections.directions(first.gtab, True)
+        directions = html.section("Directions", directions, sections.DIRECTION_TERMS)
+    else:
+        shells, efficiency, directions = (
+            Html(),
+            sections.ranking(designs),
+            _each(designs),
+        )
+    methods = wording.methods_paragraph([*designs.values()], study, appraisal)
+    return html.page(
+        title,
+        html.tag("p", lead),
+        appraised.expected(designs, study, appraisal),
+        sections.timing(first, study) if single else "",
+        html.section("Notes", html.bullets(notes)) if notes else "",
+        shells,
+        _console(console),
+        appraised.rivals(first, study, appraisal),
+        appraised.shifts(study, appraisal),
+        appraised.choice(appraisal),
+        html.section("Efficiency", efficiency),
+        appraised.models(designs),
+        html.section("Precision", sections.precision(designs)),
+        appraised.simulation(designs, appraisal),
+        appraised.tissues(appraisal),
+        "" if appraisal.own_sites and not single else _scan_length(designs, study),
+        "" if single and study.model.n_axes == 1 else directions,
+        html.section("Assumptions", sections.assumptions(study)),
+        closing(options, [key for model in study.models for key in model.citations]),
+        html.section("Methods", html.tag("p", methods)),
+    )
+
+
+def _scan_length(designs: Mapping[str, Design], study: Study) -> Html:
     figure = plot_scan_length(
         {name: main_part(design) for name, design in designs.items()},
-        prior,
+        study.prior,
         study.snr,
         metrics=study.metrics,
         noise=study.noise,
@@ -54,43 +104,8 @@ def design_report(
             " This holds for the table's own order, and not if the scanner runs "
             "each b-tensor shape as a series of its own."
         )
-    scan_length = html.picture(figure, "Precision against scan length", caption)
-    models = " + ".join(model.label for model in study.models)
-    first = study.scanner._first
-    snr = f"SNR {study.snr:.3g}" + (f" at a TE of {first:g} ms" if first else "")
-    setting = f"{models}, with {snr}; tissue: {prior.description}."
-    if len(designs) == 1:
-        (design,) = designs.values()
-        size = counted(len(design.gtab.bvals), "volume")
-        lead = f"{size} up to b = {design.gtab.bvals.max():.0f} s/mm², for {setting}"
-        summary = html.join(
-            sections.headline(design, study.model.n_params),
-            sections.timing(design, study),
-        )
-        before = html.section("Shells", sections.shells(design.gtab, True))
-        directions = sections.directions(design.gtab, True)
-        after = html.section("Directions", directions, sections.DIRECTION_TERMS)
-    else:
-        lead = f"{len(designs)} protocols, for {setting}"
-        summary, before, after = sections.ranking(designs), Html(), _each(designs)
-    return html.page(
-        title,
-        html.tag("p", lead),
-        summary,
-        html.section("Notes", html.bullets(notes)) if notes else "",
-        before,
-        appraised.models(designs),
-        appraised.rivals(appraisal),
-        appraised.choice(appraisal),
-        html.section("Precision", sections.precision(designs)),
-        appraised.simulation(designs, appraisal),
-        appraised.tissues(appraisal),
-        html.section("Precision against scan length", scan_length),
-        after,
-        _console(console),
-        html.section("Assumptions", sections.assumptions(study)),
-        closing(options, [key for model in study.models for key in model.citations]),
-    )
+    title = "Precision against scan length"
+    return html.section(title, html.picture(figure, title, caption))
 
 
 def kopt_report(

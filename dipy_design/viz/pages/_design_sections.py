@@ -9,6 +9,7 @@ from dipy_design.core._messages import counted
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import Design
 from dipy_design.design._study import Study
+from dipy_design.design.evaluation._appraisal import same_b_max
 from dipy_design.design.evaluation._coverage import direction_statistics
 from dipy_design.design.search._ordering import RUN, peak_mean_b
 from dipy_design.viz import _labels as labels
@@ -16,6 +17,7 @@ from dipy_design.viz.figures._precision import compared, metric_names, plot_prec
 from dipy_design.viz.figures._schemes import plot_directions, plot_shells
 from dipy_design.viz.pages import _html as html
 from dipy_design.viz.pages._html import Html
+from dipy_design.viz.pages._wording import about_the_tissue
 
 _NONE = "–"
 _EFFICIENCY = (
@@ -97,7 +99,7 @@ def ranking(designs: Mapping[str, Design]) -> Html:
         match = _NONE if saved is None else "as many volumes"
         if saved:
             match = counted(abs(saved), "fewer volume" if saved > 0 else "more volume")
-        alike = design.criterion == first.criterion
+        alike = design.criterion == first.criterion and same_b_max(first, design)
         rows.append(
             [
                 label,
@@ -119,9 +121,10 @@ def ranking(designs: Mapping[str, Design]) -> Html:
     ]
     criteria = "; ".join(dict.fromkeys(_criterion(design) for _, design in shown))
     terms = (
-        f"The criterion is the {criteria}. Compare protocols by their variance, "
-        "where lower is better: efficiency and gain judge each only against schemes "
-        f"of its own length and highest b. {_EFFICIENCY} {_GAIN}"
+        f"The criterion is the {criteria}. Variances are compared only at the same "
+        "b_max, since a bound cannot see the bias of a higher b. Efficiency and gain "
+        "judge each protocol against schemes of its own length and highest b. "
+        f"{_EFFICIENCY} {_GAIN}"
     )
     return html.join(html.table(head, rows), html.aside(terms))
 
@@ -239,7 +242,8 @@ def assumptions(study: Study) -> Html:
     return html.bullets(
         [
             f"Tissue: {prior.description}; {counted(len(prior), 'sample')}, turned at "
-            "random so that no fibre direction is favoured.",
+            "random so that no fibre direction is favoured. "
+            + " ".join(about_the_tissue(study)),
             f"Noise: {study.noise.capitalize()} and independent between volumes, with "
             f"SNR {study.snr:.3g} in one b=0 volume.{scatter} Artefacts are left out.",
             echo,

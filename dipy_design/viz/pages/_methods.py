@@ -12,6 +12,7 @@ from dipy_design.reconst import (
     DkiFweModel,
     HotModel,
     IwllsQtiModel,
+    MeanSignalDkiModel,
 )
 
 _MOST_SHELLS = 8
@@ -80,6 +81,11 @@ def _estimator(model: Any, scan: Scan) -> str:
             f"A diffusivity tensor of order {model.order} was fitted by "
             f"{'non-negative, ' * model.non_negative}"
             f"{'weighted ' * bool(model.n_reweights)}linear least squares."
+        )
+    if isinstance(model, MeanSignalDkiModel):
+        return (
+            "The signal was averaged in each shell, and its diffusivity and kurtosis "
+            "(MSD and MSK) were fitted by weighted linear least squares."
         )
     method = model.fit_method
     if isinstance(model, IwllsQtiModel):

@@ -152,7 +152,7 @@ class BidsFlow(Flow):
         flow = _FLOWS[options.model](force=self._force_overwrite)
         # These inputs are each subject's own, and so are not read from here.
         own = flow._options_class.of(**dict.fromkeys(_FOUND, ""), **passed)
-        if not getattr(own, "directional", False):
+        if not own.given & {"directional", "mean_signal"}:
             own.default_maps = _DEFAULT_MAPS.get(options.model)
         subjects = _subjects(options)
         more = {name: path for name, path in own.inputs().items() if path}

@@ -22,7 +22,7 @@ _DIFFUSIVITY, _SIGNAL, _NONE = "mm^2/s", "arbitrary", "1"
 #: What each map holds, by its stem, and its unit.
 _MAPS = {
     **{name: (meaning, _NONE) for name, (_, meaning) in METRICS.items()},
-    **{name: (METRICS[name][1], _DIFFUSIVITY) for name in ("md", "ad", "rd")},
+    **{name: (METRICS[name][1], _DIFFUSIVITY) for name in ("md", "ad", "rd", "msd")},
     "ga": ("geodesic anisotropy", _NONE),
     "linearity": ("linearity of the diffusion tensor, over its trace", _NONE),
     "planarity": ("planarity of the diffusion tensor, over its trace", _NONE),
@@ -120,10 +120,11 @@ class BidsNaming(Naming):
             for name in inputs
             if os.path.exists(path := options.get(name) or "")
         ]
+        method = "mean signal" if options.get("mean_signal") else options["fit_method"]
         shared = {
             "Model": {
                 "Name": self.model,
-                "Method": options["fit_method"],
+                "Method": method,
                 "Parameters": {
                     name: value
                     for name, value in options.items()

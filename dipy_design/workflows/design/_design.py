@@ -20,18 +20,21 @@ from dipy_design.design.evaluation._appraisal import (
     main_part,
     on_tissue,
 )
-from dipy_design.design.search._request import Request, default_b_max
+from dipy_design.design.search._request import Request
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import TISSUES, tissue_name
 from dipy_design.viz.pages._design_report import design_report
+from dipy_design.viz.pages._wording import averages
 from dipy_design.workflows._flow import Flow, warn_all, write_page
 from dipy_design.workflows._options import File, takes
 from dipy_design.workflows.design import _protocols as protocols
-from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE, StudyOptions
+from dipy_design.workflows.design._compare import CompareOptions
+from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE
 from dipy_design.workflows.design._scores import (
     describe,
     describe_choice,
+    describe_shifts,
     design_figures,
 )
 from dipy_design.workflows.design._study import Simulation, study_for
@@ -39,10 +42,14 @@ from dipy_design.workflows.design._tissue import builtin_prior
 
 _B_MAX = (
     "The highest b, in s/mm², rounded down to a multiple of 50. --b_max_range chooses "
-    "it for you."
+    "it for you, and tissue other than adult brain has its own default."
 )
 #: Samples of each other tissue on which a design is scored.
 _OTHER_SAMPLES = 100
+_NO_FORMATS = (
+    "scheme.bval and scheme.bvec hold the volumes in their order. For a file to "
+    "import, and what to type with it, give --formats siemens, ge or philips."
+)
 
 
 def _metrics(model: str) -> str:
@@ -54,7 +61,7 @@ def _metrics(model: str) -> str:
 
 
 @dataclass(kw_only=True)
-class DesignOptions(StudyOptions):
+class DesignOptions(CompareOptions):
     """What the four commands share; each adds `b_max` and `metrics`."""
 
     n_volumes: Annotated[
@@ -78,7 +85,6 @@ class DesignOptions(StudyOptions):
         "More models that the protocol must serve, of dti dki dki_fwe hot, each for "
         "its default metrics.",
     ] = None
-    compare: Annotated[Sequence[File] | None, protocols.COMPARE_OPTION] = None
     n_shells: Annotated[
         int | None, "The most shells to use, counting b=0. By default, as many as pay."
     ] = None
@@ -131,6 +137,25 @@ class _LinearOptions(DesignOptions):
 class DesignDkiOptions(_LinearOptions):
     b_max: Annotated[float, _B_MAX] = 2500.0
     metrics: Annotated[Sequence[str] | None, _metrics("dki")] = None
+    mean_signal: Annotated[
+        bool,
+        "Design b-values and averages for the kurtosis of the direction-averaged "
+        "signal. Its metrics are msd and msk, and by default it has 36 volumes up to "
+        "b = 2000.",
+    ] = False
+    n_directions: Annotated[int, "The directions in each average of --mean_signal."] = 3
+    b_min: Annotated[
+        float, "The lowest b, in s/mm². Outside the brain, 200 keeps perfusion out."
+    ] = 0.0
+
+    def unused(self) -> Iterator[str]:
+        yield from super().unused()
+        if not self.mean_signal:
+            yield from self.no_effect("without --mean_signal", "n_directions")
+
+    def limits(self) -> dict[str, Any]:
+        size = self.n_directions if self.mean_signal else None
+        return super().limits() | {"b_min": self.b_min, "n_directions": size}
 
 
 @dataclass(kw_only=True)
@@ -180,14 +205,15 @@ class DesignQtiOptions(DesignOptions):
 class _DesignFlow(Flow):
     model: ClassVar[str]
 
-    def _design(self, options: DesignOptions) -> design.Design:
-        models = [signal_model(name) for name in (self.model, *(options.also or ()))]
+    def _design(self, options: DesignOptions, model: str = "") -> design.Design:
+        names = [model or self.model, *(options.also or ())]
+        models = [signal_model(name) for name in names]
         check_models(models)
         signal = models[0]
         metrics = signal.metric_names(options.metrics) if options.metrics else None
         request, simulation = (
             Request(**options.limits()),
-            Simulation.of(self.model, options),
+            Simulation.of(signal.name, options),
         )
         shapes = parse_shapes(request.shapes or signal.defaults.shapes)
         formats = protocols.formats_of(options.formats, bool((shapes == 1).all()))
@@ -200,6 +226,7 @@ class _DesignFlow(Flow):
                 fixed = protocols.read_protocol(*options.fixed, keep_b=options.keep_b)
                 request = replace(request, fixed=fixed)
             rivals = protocols.read_protocols(options.compare, options.keep_b)
+            options.check_sites(len(rivals))
             needed = metrics or signal.defaults.metrics
             protocols.check_tables(rivals, signal, needed, options.scanner())
             names, b_max = [one.name for one in models], _highest_b(models, options)
@@ -210,7 +237,11 @@ class _DesignFlow(Flow):
             label = " + ".join(one.label for one in models)
             title = f"{label} protocol of {len(result.gtab.bvals)} volumes"
             logger.info("\n%s\n\n%s", title, describe(result, study, appraisal))
-            console = protocols.write_tables(output.folder, result.gtab, formats)
+            console = _to_type(result, request) | protocols.write_tables(
+                output.folder, result.gtab, formats
+            )
+            if appraisal.shifts:
+                logger.info("\n%s", describe_shifts(study, appraisal))
             page = design_report(
                 {"design": result},
                 study,
@@ -218,7 +249,7 @@ class _DesignFlow(Flow):
                 title=title,
                 options=options.as_json(),
                 notes=output.notes,
-                console=console,
+                console=console or {"any": [_NO_FORMATS]},
             )
             write_page(output.folder, page)
             output.results.update(
@@ -228,13 +259,23 @@ class _DesignFlow(Flow):
 
 
 def _highest_b(models: Sequence[SignalModel], options: DesignOptions) -> float:
-    """The highest b, in s/mm², that the protocol may have."""
+    """The highest b, in s/mm², that a pilot must serve."""
     if not options.b_max_range and "b_max" not in options.given:
-        return default_b_max(models) / S_PER_MM2
+        with_kurtosis = max(models, key=lambda model: model.n_b_values > 2)
+        return with_kurtosis.defaults.b_max / S_PER_MM2
     b_max = max(options.b_max_range or [options.b_max])
     if (unit := b_unit(b_max)) != S_PER_MM2:
         logger.info("b_max is taken to be in %s; tables are in s/mm²", UNIT_NAMES[unit])
     return b_max * unit / S_PER_MM2
+
+
+def _to_type(result: design.Design, request: Request) -> dict[str, list[str]]:
+    """The b-values and averages of a protocol that needs no file, printed too."""
+    if not request.n_directions or request.fixed is not None:
+        return {}
+    lines = averages(result, request.n_directions)
+    logger.info("\nAt the console:\n  %s", "\n  ".join(lines))
+    return {"any": lines}
 
 
 def _find(
@@ -242,6 +283,9 @@ def _find(
 ) -> tuple[design.Design, Appraisal]:
     """The design, and an appraisal that so far has only the choice of b_max."""
     method, estimator, n_trials, seed = simulation
+    preset = study.samples.preset
+    if request.n_directions and preset and preset.perfused and not request.b_min:
+        warn_all(["perfusion raises this tissue's kurtosis; --b_min 200 keeps it out"])
     if not options.b_max_range:
         return optimized(study, request, seed), Appraisal(method)
     choice = swept(study, request, options.b_max_range, estimator, n_trials, seed)
@@ -260,10 +304,17 @@ def _appraise(
     """Add the simulated errors, the `rivals` and the other tissues."""
     alone, ours = study.alone(), main_part(result)
     appraisal.accuracy.update(simulation.run(study, [result, result.conventional]))
-    for name, gtab in rivals.items():
-        rival = assessed(alone, alone.admit(gtab), options.seed)
+    schemes = {name: alone.admit(gtab) for name, gtab in rivals.items()}
+    own, sites = options.sites(alone, schemes), {"": (study, result)}
+    for name, scheme in schemes.items():
+        site = own.get(name, alone)
+        rival = assessed(site, scheme, options.seed)
         appraisal.rivals[name] = Rival.of(rival, ours, len(result.gtab.bvals))
-        appraisal.accuracy.update(simulation.run(alone, [rival]))
+        appraisal.accuracy.update(simulation.run(site, [rival]))
+        sites[name] = site, rival
+    appraisal.shifts, appraisal.own_sites = simulation.shifts(sites, appraisal), [*own]
+    if study.samples.preset:  # healthy brain is no test of a design for other tissue
+        return
     n_samples = min(options.n_tissue, _OTHER_SAMPLES)
     for name in TISSUES:
         if options.pilot or name != tissue_name(options.tissue):
@@ -286,7 +337,7 @@ class DesignDkiFlow(_DesignFlow):
         the optimum that is, simulates the fit that you will run, and writes scheme.bval
         and scheme.bvec in acquisition order, with report.html and report.json.
         """
-        return self._design(options)
+        return self._design(options, "msdki" if options.mean_signal else "")
 
 
 class DesignDtiFlow(_DesignFlow):

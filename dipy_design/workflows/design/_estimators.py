@@ -22,10 +22,10 @@ class Estimators(NamedTuple):
 
 _QTI_METHODS = "CIWLLS3", "CIWLLS2", "CIWLLS1", "IWLLS", "WLLS", "LLS", "NLS"
 ESTIMATORS = {
-    "dki": Estimators(("CAIS", "UAIS", "WLS"), "UAIS", "UAIS"),
+    "dki": Estimators(("CAIS", "UAIS", "WLS"), "UAIS", "CAIS"),
     "qti": Estimators(_QTI_METHODS, "IWLLS", "CIWLLS3"),
     "dki_fwe": Estimators(("BSP", "MAP", "ML", "NLS"), "ML", "MAP", n_trials=4),
-    **dict.fromkeys(("dti", "hot"), Estimators(("WLS",), "WLS", "WLS")),
+    **dict.fromkeys(("dti", "hot", "msdki"), Estimators(("WLS",), "WLS", "WLS")),
 }
 
 
@@ -41,6 +41,8 @@ def estimator(
         return reconst.AisDkiModel(gtab, "UAIS", n_reweights=1)
     if model == "dki":
         return reconst.AisDkiModel(gtab, method)
+    if model == "msdki":
+        return reconst.MeanSignalDkiModel(gtab)
     if model == "qti":
         return reconst.IwllsQtiModel(gtab, method, metrics=["md"])
     if model == "dki_fwe":

@@ -1,66 +1,52 @@
 """``dipy_design_evaluate``."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
-
-from dipy.core.gradients import GradientTable
 
 from dipy_design import design
 from dipy_design.core._messages import logger
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._validation import whole
-from dipy_design.design._named import NAMES
 from dipy_design.design._result import assessed
 from dipy_design.design._study import Study
 from dipy_design.design._subset import shortened
-from dipy_design.design.evaluation._appraisal import Appraisal
+from dipy_design.design.evaluation._appraisal import Appraisal, same_b_max
 from dipy_design.design.evaluation._evaluate import log_variance_ratio
 from dipy_design.design.evaluation._simulate import check_precision
 from dipy_design.io.images._writing import save_map
-from dipy_design.signals._registry import signal_model
 from dipy_design.viz.pages._design_report import design_report
 from dipy_design.workflows._flow import Flow, warn_all, write_page
-from dipy_design.workflows._options import File, takes
+from dipy_design.workflows._options import takes
 from dipy_design.workflows.design import _protocols as protocols
+from dipy_design.workflows.design._compare import CompareOptions
 from dipy_design.workflows.design._estimators import ESTIMATORS, estimator
-from dipy_design.workflows.design._options import BDELTAS, DISO, F_RANGE, StudyOptions
-from dipy_design.workflows.design._scores import describe, scores, study_figures
+from dipy_design.workflows.design._given import ProtocolOptions
+from dipy_design.workflows.design._scores import (
+    describe,
+    describe_errors,
+    describe_shifts,
+    plain,
+    scores,
+    study_figures,
+)
 from dipy_design.workflows.design._study import Simulation, study_for
 from dipy_design.workflows.design._tissue import Pilot
 
 
-@dataclass
-class EvaluateOptions(StudyOptions):
-    bval: Annotated[
-        File,
-        f"The b-values, a table of one file, or a published scheme: {' '.join(NAMES)}.",
-    ]
-    bvec: Annotated[
-        File, "The vectors; - for a table of one file or a published scheme."
-    ]
-    _: KW_ONLY
-    model: Annotated[
-        str | None,
-        "dki, dti, qti, dki_fwe or hot. By default qti for a table with planar or "
-        "spherical volumes, and dki otherwise.",
-    ] = None
+@dataclass(kw_only=True)
+class EvaluateOptions(ProtocolOptions, CompareOptions):
     metrics: Annotated[
         Sequence[str] | None,
         "The metrics by which efficiency and gain are judged. By default, those of the "
         "model's design command.",
     ] = None
-    compare: Annotated[Sequence[File] | None, protocols.COMPARE_OPTION] = None
-    scheme_bdeltas: Annotated[
-        File | None,
-        "The protocol's b-tensor shapes, if they are not in a .bdelta beside its "
-        "b-values.",
+    te: Annotated[
+        float | None,
+        "The protocol's echo time in ms. --snr holds there, unless --echo_times is "
+        "given.",
     ] = None
-    bdeltas: Annotated[File | None, BDELTAS] = None
-    f_range: Annotated[Sequence[float], F_RANGE] = (0.0, 0.6)
-    diso: Annotated[float, DISO] = 3e-3
-    order: Annotated[int, "The order of the tensor, for hot."] = 4
     maps: Annotated[
         bool,
         "Write each metric's predicted standard deviation in the pilot's voxels, and "
@@ -88,16 +74,6 @@ class EvaluateOptions(StudyOptions):
         yield from super().unused()
         if self.keep is None:
             yield from self.no_effect("without --keep", "formats")
-        if self.scheme_bdeltas and not self.pilot:
-            yield from self.no_effect("without --pilot", "bdeltas")
-
-    def unused_for(self, model: str) -> Iterator[str]:
-        """`unused`, once the table has settled the model."""
-        yield from self.unused()
-        if model != "dki_fwe":
-            yield from self.no_effect(f"on the model {model}", "f_range", "diso")
-        if model != "hot":
-            yield from self.no_effect(f"on the model {model}", "order")
 
 
 class EvaluateFlow(Flow):
@@ -119,12 +95,13 @@ class EvaluateFlow(Flow):
         )
         expected = () if keep is None else protocols.FSL_FILES
         with self._output(options, expected, inputs) as (folder, notes, results):
-            tables = _read_tables(options)
-            own, first = next(iter(tables.items()))
-            linear = Scheme.from_gtab(first).is_linear
-            model = options.model or ("dki" if linear else "qti")
-            signal = signal_model(model, order=options.order, diso=options.diso)
+            own, first = str(options.bval), options.protocol()
+            rivals = protocols.read_protocols(options.compare, options.keep_b, [own])
+            options.check_sites(len(rivals))
+            tables = {own: first} | rivals
+            signal = options.signal_for(first, options.metrics or ())
             chosen = signal.metric_names(options.metrics) if options.metrics else None
+            linear = Scheme.from_gtab(first).is_linear
             names = protocols.formats_of(options.formats, linear)
             protocols.check_tables(tables, signal, chosen, options.scanner())
             simulation = Simulation.of(signal.name, options)
@@ -132,26 +109,36 @@ class EvaluateFlow(Flow):
             b_max = max(gtab.bvals.max() for gtab in tables.values())
             study, pilot = study_for([signal.name], b_max, chosen, options)
             schemes = {name: study.admit(gtab) for name, gtab in tables.items()}
-            scored = {
-                name: assessed(study, scheme, options.seed)
-                for name, scheme in schemes.items()
+            home = study.at_site(schemes[own], None, options.te)
+            others = {name: schemes[name] for name in rivals}
+            away = options.sites(home if options.compare_te else study, others)
+            studies = dict.fromkeys(schemes, study) | {own: home} | away
+            sites = {
+                name: (one, assessed(one, schemes[name], options.seed))
+                for name, one in studies.items()
             }
-            appraisal = Appraisal(simulation.method)
+            appraisal = Appraisal(simulation.method, own_sites=[*away])
             results |= study_figures(study, appraisal)
             if keep is not None:
                 short, results["kept"] = shortened(
-                    study, schemes[own], keep, options.seed
+                    home, schemes[own], keep, options.seed
                 )
-                scored[f"its best {keep}"] = short
+                sites[f"its best {keep}"] = home, short
                 results["console"] = protocols.write_tables(folder, short.gtab, names)
-            appraisal.accuracy.update(simulation.run(study, list(scored.values())))
+            scored = {name: one for name, (_, one) in sites.items()}
+            for site, one in sites.values():
+                appraisal.accuracy.update(simulation.run(site, [one]))
+            appraisal.shifts = simulation.shifts(sites, appraisal)
+            if len(scored) > 1:
+                logger.info("\n%s", describe_errors(scored, study, appraisal))
+            if appraisal.shifts:
+                logger.info("\n%s", describe_shifts(study, appraisal))
             results["protocols"] = [
-                _score(name, one, scored[own], study, appraisal, options)
-                for name, one in scored.items()
+                _score(name, one, scored[own], site, appraisal, options)
+                for name, (site, one) in sites.items()
             ]
             if options.maps and pilot is not None:
-                shown = [one.gtab for one in scored.values()]
-                _write_maps(folder, shown, pilot, study, options)
+                _write_maps(folder, [*sites.values()], pilot, options)
             page = design_report(
                 scored,
                 study,
@@ -163,15 +150,6 @@ class EvaluateFlow(Flow):
             )
             write_page(folder, page)
         return scored
-
-
-def _read_tables(options: EvaluateOptions) -> dict[str, GradientTable]:
-    """The protocol, then those to compare it with, by name."""
-    # Without a pilot, --bdeltas can only mean the protocol's.
-    shapes = options.scheme_bdeltas or (None if options.pilot else options.bdeltas)
-    own, keep_b = str(options.bval), options.keep_b
-    first = protocols.read_protocol(options.bval, options.bvec, shapes, keep_b=keep_b)
-    return {own: first} | protocols.read_protocols(options.compare, keep_b, [own])
 
 
 def _score(
@@ -187,10 +165,11 @@ def _score(
         "name": name,
         **scores(one, study, appraisal),
         "gain_on_first": first.value / one.value,
+        "shift": plain(appraisal.shifts.get(name, {})),
     }
     text = describe(one, study, appraisal)
     logger.info("\n%s: %d volumes\n\n%s", name, found["n_volumes"], text)
-    if one is not first:
+    if one is not first and same_b_max(one, first):
         logger.info("  Gain on the first protocol: %.2fx", found["gain_on_first"])
     if options.monte_carlo:
         scheme = Scheme.from_gtab(one.gtab)
@@ -217,24 +196,23 @@ def _score(
 
 def _write_maps(
     folder: Path,
-    tables: list[GradientTable],
+    sites: list[tuple[Study, design.Design]],
     pilot: Pilot,
-    study: Study,
     options: EvaluateOptions,
 ) -> None:
     """Protocols after the first have their number at the end of a file's name."""
-    fit, mask, prior = pilot.fit, pilot.scan.mask, study.prior
+    fit, mask, prior = pilot.fit, pilot.scan.mask, sites[0][0].prior
     if prior.model == "dki_fwe" and not hasattr(fit, "f"):
         raise ValueError("--maps for dki_fwe needs a pilot from which f can be fitted")
     settings: dict[str, Any] = {
         "mask": mask,
         "model": prior.model,
         "noise": options.noise,
-        "scanner": study.scanner,
     }
     settings["metrics"] = options.metrics or None
-    for k, gtab in enumerate(tables, 1):
-        found = design.precision_maps(gtab, fit, study.snr, **settings)
+    for k, (study, one) in enumerate(sites, 1):
+        settings["scanner"] = study.scanner
+        found = design.precision_maps(one.gtab, fit, study.snr, **settings)
         if k == 1:
             first = found
         for name, std in found.items():

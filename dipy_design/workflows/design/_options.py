@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._validation import choice, positive, whole
@@ -10,6 +10,9 @@ from dipy_design.design import Scanner
 from dipy_design.design._scanner import DEFAULT_T2
 from dipy_design.design.tissue._prior import check_f_range
 from dipy_design.signals._dki_fwe import check_diso
+from dipy_design.sims._described import Values
+from dipy_design.sims._presets import PRESETS
+from dipy_design.sims._tissue import tissue_name
 from dipy_design.workflows._options import File
 from dipy_design.workflows.fit._options import ScanOptions
 
@@ -36,9 +39,14 @@ class StudyOptions(ScanOptions):
     ] = "metrics"
     tissue: Annotated[
         str,
-        "brain, white_matter, grey_matter or zero_kurtosis; with a pilot, which of its "
-        "voxels to use.",
+        "brain, white_matter, grey_matter or zero_kurtosis, which with a pilot choose "
+        f"its voxels; or one of {' '.join(PRESETS)}, each with its own T2 and b_max.",
     ] = "brain"
+    tissue_values: Annotated[
+        Sequence[str] | None,
+        "Tissue with these medians, such as md=1.3e-3 fa=0.3 mk=0.55, with md in "
+        "mm²/s. spread=0.12 sets their coefficient of variation.",
+    ] = None
     pilot: Annotated[
         Sequence[File] | None,
         "DWI BVAL BVEC MASK of a scan to take the tissue from; it is checked as the "
@@ -64,7 +72,12 @@ class StudyOptions(ScanOptions):
     gradient: Annotated[
         float | None, "The gradient in mT/m, to estimate TE from only one pair."
     ] = None
-    t2: Annotated[float, "The tissue's T2 in ms; the default is for 3 T."] = DEFAULT_T2
+    t2: Annotated[
+        float, "The tissue's T2 in ms; the default is brain's at 3 T, or a preset's."
+    ] = DEFAULT_T2
+    rician: Annotated[
+        bool, "Correct the noise floor, in the simulated scans and in a pilot."
+    ] = False
     snr_from_pilot: Annotated[
         bool,
         "Take the SNR from the residuals of the pilot's weighted volumes, and "
@@ -99,6 +112,10 @@ class StudyOptions(ScanOptions):
         self.scanner()
         if self.n_trials:
             whole("n_trials, unless it is 0,", self.n_trials, 2, 10_000)
+        if self.values() and (self.pilot or self.tissue != "brain"):
+            raise ValueError("--tissue_values cannot go with --tissue or --pilot")
+        if self.pilot and tissue_name(self.tissue) in PRESETS:
+            raise ValueError(f"--tissue {self.tissue} cannot go with a --pilot")
         if self.snr_from_pilot and not self.pilot:
             raise ValueError("--snr_from_pilot needs a --pilot")
 
@@ -106,10 +123,11 @@ class StudyOptions(ScanOptions):
         yield from super().unused()
         if not self.pilot:
             names = "outliers", "eddy_outliers", "exclude", "level", "no_checks"
-            noise = "denoise", "rician", "n_coils", "noise_map"
+            noise = "denoise", "n_coils", "noise_map"
             yield from self.no_effect("without --pilot", *names, *noise, "b0_threshold")
         if not self.echo_times:
-            yield from self.no_effect("without --echo_times", "t2", "excitations")
+            unused = ("t2",) * self.given.isdisjoint({"compare_te"})
+            yield from self.no_effect("without --echo_times", *unused, "excitations")
         elif self.tr is None:
             yield from self.no_effect("without --tr", "excitations")
         if all(len(curve.b) > 1 for curve in self.scanner()._curves.values()):
@@ -118,6 +136,25 @@ class StudyOptions(ScanOptions):
             yield from self.no_effect("with --snr_from_pilot", "snr")
         if self.n_trials == 0:
             yield from self.no_effect("with --n_trials 0", "fit_method")
+
+    def values(self) -> dict[str, Any]:
+        """Those of `tissue_values`, by name."""
+        found = {}
+        for word in (
+            " ".join(map(str, self.tissue_values or ())).replace(",", " ").split()
+        ):
+            name, _, value = word.lower().partition("=")
+            if choice("name in --tissue_values", name, Values._fields) in found:
+                raise ValueError(f"--tissue_values has {name} twice")
+            try:
+                found[name] = float(value)
+            except ValueError:
+                raise ValueError(
+                    f"--tissue_values takes words such as md=1.3e-3, not {word!r}"
+                ) from None
+        if found and "md" not in found:
+            raise ValueError("--tissue_values needs md, such as md=1.3e-3")
+        return found
 
     def scanner(self) -> Scanner:
         words = " ".join(map(str, self.echo_times or ())).replace(",", " ").split()

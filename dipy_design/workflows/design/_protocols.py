@@ -77,7 +77,9 @@ def check_tables(
             model.usable_metrics(Scheme.from_gtab(gtab), metrics)
             scanner.echo_time(gtab)
         except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
+            few = "distinct directions" in str(error) and model.name == "dki"
+            cure = "; --mean_signal takes fewer" * few
+            raise ValueError(f"{name}: {error}{cure}") from None
 
 
 def _is_name(word: File) -> bool:

@@ -1,6 +1,7 @@
 """The figures of scored protocols, for the terminal and for report.json."""
 
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from dipy_design.core._scheme import shape_name
 from dipy_design.design import BMaxChoice, Design
 from dipy_design.design._study import Study
-from dipy_design.design.evaluation._appraisal import Appraisal
+from dipy_design.design.evaluation._appraisal import Appraisal, same_b_max
 from dipy_design.design.evaluation._coverage import direction_statistics
 from dipy_design.design.search._ordering import peak_mean_b
+from dipy_design.design.tissue._repair import medians
+from dipy_design.viz.pages import _wording as wording
 
-_MOST_SHELLS = 12
+_MOST_SHELLS, _WIDTH = 12, 88
 
 
 def study_figures(study: Study, appraisal: Appraisal) -> dict[str, Any]:
@@ -20,6 +23,10 @@ def study_figures(study: Study, appraisal: Appraisal) -> dict[str, Any]:
     return {
         "model": study.model.name,
         "tissue": study.prior.description,
+        "tissue_medians": medians(study.model, study.samples.theta),
+        "repair_changes": study.prior.repair_changes,
+        "tissue_notes": wording.about_the_tissue(study),
+        "t2": study.scanner.t2,
         "reference_snr": study.snr,
         "b0_scatter": study.scanner.b0_scatter,
         "fit_method": appraisal.fit,
@@ -44,9 +51,10 @@ def scores(design: Design, study: Study, appraisal: Appraisal) -> dict[str, Any]
         "efficiency": design.efficiency,
         "std": dict(design.std),
         "median_std": design.std.median,
+        "expected_error": appraisal.expected_errors(design, study.metric_names),
     }
     if design in appraisal.accuracy:
-        found["simulated"] = _plain(appraisal.accuracy[design])
+        found["simulated"] = plain(appraisal.accuracy[design])
     if design.conventional is not None:
         found |= {"gain": design.gain, "volumes_saved": design.volumes_saved}
         found["conventional"] = scores(design.conventional, study, appraisal)
@@ -65,13 +73,14 @@ def design_figures(
     """All that a design command reports."""
     found = study_figures(study, appraisal) | scores(design, study, appraisal)
     found["peak_mean_b"] = peak_mean_b(design.gtab.bvals)
-    found["other_tissues"] = _plain(appraisal.tissues)
+    found["other_tissues"] = plain(appraisal.tissues)
     found["compared"] = [
         {
             "name": name,
             "design_gain": rival.gain,
             "design_gain_in_equal_time": rival.gain_in_equal_time,
             **scores(rival.design, study, appraisal),
+            "shift": plain(appraisal.shifts.get(name, {})),
         }
         for name, rival in appraisal.rivals.items()
     ]
@@ -83,12 +92,13 @@ def design_figures(
                 "echo_time": one.echo_time,
                 "snr": one.snr,
                 "error": one.error,
-                "simulated": _plain(one.accuracy),
+                "simulated": plain(one.accuracy),
             }
             for one in choice.candidates
         ]
         found["b_max_choice"] = {
             "b_max": choice.b_max,
+            "at_end": choice.at_end,
             "metrics": choice.metrics,
             "candidates": candidates,
         }
@@ -98,12 +108,13 @@ def design_figures(
 def describe(design: Design, study: Study, appraisal: Appraisal) -> str:
     """A protocol's figures, for the terminal."""
     blocks = (
+        _expected(design, study, appraisal),
         _shells(design),
         _timing(design, study),
+        _rivals(design, study, appraisal),
         _precision(design, appraisal),
         _verdict(design),
         _models(design),
-        _rivals(design, study, appraisal),
         _tissues(appraisal),
     )
     texts = ("\n".join(f"  {line}".rstrip() for line in block) for block in blocks)
@@ -124,11 +135,46 @@ def describe_choice(choice: BMaxChoice, fit: str) -> str:
             f"{one.snr:5.1f}  {one.error:#8.3g}"
             + ("  chosen" if one.b_max == choice.b_max else "")
         )
-    return "\n".join(lines)
+    return "\n".join([*lines, wording.end_of_range(choice)]).rstrip()
 
 
-def _plain(tuples: Any) -> dict[str, dict[str, Any]]:
+def describe_errors(
+    designs: Mapping[str, Design], study: Study, appraisal: Appraisal
+) -> str:
+    """Several protocols' expected errors side by side, for the terminal."""
+    kind = wording.kind_of_error(next(iter(designs.values())), appraisal)
+    lines = [f"Expected error {kind}"]
+    for name, one in designs.items():
+        errors = appraisal.expected_errors(one, study.metric_names).items()
+        listed = ", ".join(f"{k} {wording.with_unit(k, x)}" for k, x in errors)
+        lines.append(f"  {name}: {listed}, at SNR {one.snr:.3g}")
+    caution = wording.echo_time_left_out(designs, appraisal)
+    return "\n".join([*lines, textwrap.fill(caution, _WIDTH)]).rstrip()
+
+
+def describe_shifts(study: Study, appraisal: Appraisal) -> str:
+    """How far each protocol's regional means lie from the first's, for the terminal."""
+    lines = []
+    for label, found in appraisal.shifts.items():
+        lines += [
+            f"Shift of a region's mean with {label}",
+            f"  {'metric':6}{'first':>12}{'shift':>12}{'with --rician':>15}",
+        ]
+        for name, (first, shift, corrected) in found.items():
+            lines.append(f"  {name:6}{first:12.3g}{shift:+12.2g}{corrected:+15.2g}")
+    return "\n".join([*lines, textwrap.fill(wording.trust_in_shifts(study), _WIDTH)])
+
+
+def plain(tuples: Any) -> dict[str, dict[str, Any]]:
     return {name: one._asdict() for name, one in tuples.items()}
+
+
+def _expected(design: Design, study: Study, appraisal: Appraisal) -> Iterator[str]:
+    kind = wording.kind_of_error(design, appraisal)
+    for name, error in appraisal.expected_errors(design, study.metric_names).items():
+        yield f"Expected error of {name}: {wording.with_unit(name, error)} {kind}"
+    for remark in wording.ruled_by_spread(design, study, appraisal):
+        yield from textwrap.wrap(remark, _WIDTH)
 
 
 def _shells(design: Design) -> Iterator[str]:
@@ -203,18 +249,23 @@ def _rivals(design: Design, study: Study, appraisal: Appraisal) -> Iterator[str]
         if other.echo_time is not None:
             facts += f", TE {other.echo_time:.1f} ms"
         yield f"Against {name} ({facts})"
-        line = f"  Gain by the CRLB: {gain:.2f}x, or {in_equal_time:.2f}x in equal time"
-        higher = design.gtab.bvals.max() > 1.05 * b_max
-        yield line + ("; that leaves out the bias of a higher b" if higher else "")
         if ours and (theirs := appraisal.accuracy.get(other)):
             for metric in study.metric_names:
                 own, its = (one[metric].calibrated_error for one in (ours, theirs))
                 if np.isfinite(own):
                     yield f"  Calibrated error of {metric}: {own:.3g} against {its:.3g}"
+        line = f"  Gain by the CRLB: {gain:.2f}x, or {in_equal_time:.2f}x in equal time"
+        alike = same_b_max(design, other)
+        yield line + ("" if alike else "; that leaves out the bias of a higher b")
+    rivals = {name: rival.design for name, rival in appraisal.rivals.items()}
+    caution = wording.echo_time_left_out({"": design} | rivals, appraisal)
+    yield from textwrap.wrap(caution, _WIDTH)
 
 
 def _tissues(appraisal: Appraisal) -> Iterator[str]:
     for name, (efficiency, gain) in appraisal.tissues.items():
+        if name == "zero_kurtosis":  # its CSF has no signal at any usual b
+            continue
         text = "undetermined" if efficiency is None else f"efficiency {efficiency:.2f}"
         text += "" if gain is None else f", gain {gain:.2f}x"
         yield f"On built-in {name.replace('_', ' ')}: {text}"

@@ -1,7 +1,7 @@
 """The study on which a command scores protocols, and the fit that it simulates."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,10 +9,13 @@ from typing import NamedTuple
 from dipy_design.core._messages import logger
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._validation import choice
-from dipy_design.design import Accuracy, Design, Scanner
+from dipy_design.design import Accuracy, Design, Scanner, Shift
 from dipy_design.design._scanner import USUAL_B0_SCATTER, snr_at_first_pair
 from dipy_design.design._study import Study
+from dipy_design.design.evaluation._appraisal import Appraisal
 from dipy_design.design.evaluation._simulate import Estimator, simulated
+from dipy_design.design.evaluation._sites import readings, shifts
+from dipy_design.viz.pages._wording import about_the_tissue
 from dipy_design.workflows.design._estimators import ESTIMATORS, estimator
 from dipy_design.workflows.design._options import StudyOptions
 from dipy_design.workflows.design._tissue import Pilot, tissue_priors
@@ -39,7 +42,8 @@ class Simulation(NamedTuple):
         if n_trials is None:
             n_trials = max(usual, -(-_LEAST_VOXELS // max(options.n_tissue, 1)))
         make = partial(estimator, model, method, options)
-        return cls(method, make, n_trials, options.seed)
+        name = method + " with --rician" * options.rician
+        return cls(name, make, n_trials, options.seed)
 
     def run(
         self, study: Study, designs: Sequence[Design | None]
@@ -60,6 +64,21 @@ class Simulation(NamedTuple):
                 )
         return found
 
+    def shifts(
+        self, sites: Mapping[str, tuple[Study, Design]], appraisal: Appraisal
+    ) -> dict[str, Mapping[str, Shift]]:
+        """Of each protocol that could be simulated, from the first."""
+        first = next(iter(sites))
+        if len(sites) < 2 or sites[first][1] not in appraisal.accuracy:
+            return {}
+        settings = self.estimator, self.n_trials, self.seed
+        found = {
+            name: readings(study, Scheme.from_gtab(one.gtab), *settings)
+            for name, (study, one) in sites.items()
+            if one in appraisal.accuracy
+        }
+        return {k: shifts(found[first], x) for k, x in found.items() if k != first}
+
 
 def study_for(
     models: Sequence[str],
@@ -73,7 +92,11 @@ def study_for(
     if options.snr_from_pilot and pilot is not None:
         snr, scanner = _measured(pilot, scanner, options)
     settings = metrics or None, options.criterion, options.noise, scanner, also
-    return Study.of(prior, snr, *settings), pilot
+    study = replace(Study.of(prior, snr, *settings), rician=options.rician)
+    logger.info(
+        "%s", "\n  ".join([f"Tissue: {prior.description}", *about_the_tissue(study)])
+    )
+    return study, pilot
 
 
 def _measured(

@@ -34,8 +34,12 @@ class Pilot(NamedTuple):
 
 
 def builtin_prior(model: str, options: StudyOptions, **changes: Any) -> TissuePrior:
-    """Built-in tissue as the options describe it, but for the `changes`."""
-    return TissuePrior.builtin(model, **_settings(options) | changes)
+    """Simulated tissue as the options describe it, but for the `changes`."""
+    settings = _settings(options) | changes
+    if values := options.values():
+        del settings["tissue"]
+        return TissuePrior.from_values(model, **settings | values)
+    return TissuePrior.builtin(model, **settings)
 
 
 def tissue_priors(
@@ -59,7 +63,6 @@ def tissue_priors(
         priors = [TissuePrior.from_fit(fit, mask, model=m, **settings) for m in models]
     else:
         priors = [builtin_prior(model, options) for model in models]
-    logger.info("Tissue: %s", priors[0].description)
     return priors, pilot
 
 

@@ -15,6 +15,7 @@ from dipy_design.io.images._pam import PEAK_FILES
 from dipy_design.reconst._directional_ais import DIRECTIONAL_MAPS
 from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS, PAM
 from dipy_design.reconst._maps import error_maps
+from dipy_design.reconst._mean_signal import MEAN_SIGNAL_MAPS
 from dipy_design.reconst._smoothing import AIS_METHODS
 from dipy_design.signals._dki import Dki
 from dipy_design.workflows._flow import warn_all
@@ -50,6 +51,7 @@ _NEAREST = {
 @dataclass(kw_only=True)
 class DkiAisOptions(FitOptions):
     maps = KURTOSIS_MAPS | DIRECTIONAL_MAPS | {"pam": PAM} | error_maps(Dki.metrics)
+    maps |= MEAN_SIGNAL_MAPS
 
     fit_method: Annotated[
         str,
@@ -62,6 +64,11 @@ class DkiAisOptions(FitOptions):
         bool,
         "Fit each direction alone, as the paper does; this writes adc and akc, and no "
         "tensors.",
+    ] = False
+    mean_signal: Annotated[
+        bool,
+        "Fit the mean of each shell, for scans of few directions or of trace images; "
+        "this writes msd and msk.",
     ] = False
     no_upper_bound: Annotated[
         bool, "Drop the upper bound on K, which squeezes high kurtosis as b_max rises."
@@ -105,6 +112,8 @@ class DkiAisOptions(FitOptions):
         super().__post_init__()
         self.tensor_format = choice("tensor_format", self.tensor_format, TENSOR_FORMATS)
         self.fit_method = choice("fit_method", self.fit_method, AIS_METHODS)
+        if self.mean_signal and self.directional:
+            raise ValueError("--mean_signal and --directional are two fits; give one")
         positive("fwhm", self.fwhm)
         whole("n_reweights", self.n_reweights, int(self.fit_method != "UAIS"), 100)
         if self.sigma is not None:
@@ -122,6 +131,9 @@ class DkiAisOptions(FitOptions):
 
     def unused(self) -> Iterator[str]:
         yield from super().unused()
+        if self.mean_signal:
+            names = "fit_method", "n_reweights", "no_upper_bound", "tensor_format"
+            yield from self.no_effect("with --mean_signal", *names)
         if not self.fit_method.startswith("S"):
             yield from self.no_effect(
                 f"on {self.fit_method}; SCAIS and SUAIS smooth", "fwhm"
@@ -164,6 +176,16 @@ def _in_our_terms(values: dict[str, Any]) -> dict[str, Any]:
     return ours
 
 
+def _with_last_resort(fault: ValueError, scan: Scan) -> ValueError:
+    """`fault`, naming the mean-signal fit if that takes the table."""
+    try:
+        reconst.MeanSignalDkiModel(scan.gtab)
+    except ValueError:
+        return fault
+    cure = "; --mean_signal fits this table" * ("mean_signal" not in str(fault))
+    return ValueError(f"{fault}{cure}")
+
+
 class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     """The workflow of ``dipy_fit_dki_ais``."""
 
@@ -172,7 +194,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
     _options_class = DkiAisOptions
     metric_names = tuple(DkiAisOptions.maps)
     model_name = "AisDkiModel"
-    pictured = ("md", "fa", "rgb", "mk", "ak", "rk")
+    pictured = ("md", "fa", "rgb", "mk", "ak", "rk", "msd", "msk")
 
     @takes(DkiAisOptions)
     def run(self, options: DkiAisOptions) -> list[Path]:
@@ -186,6 +208,10 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
         return self._run_subjects(options)
 
     def _model(self, scan: Scan, files: dict[str, str], options: DkiAisOptions) -> Any:
+        if options.mean_signal:
+            return reconst.MeanSignalDkiModel(
+                scan.gtab, num_threads=options.num_threads
+            )
         given = scan.gtab, options.fit_method
         shared: Any = {
             "fwhm": options.fwhm,
@@ -209,7 +235,7 @@ class FitDkiAisFlow(FitFlow[DkiAisOptions]):
             try:
                 model = reconst.DirectionalAisModel(*given, **shared)
             except ValueError:
-                raise fault from None
+                raise _with_last_resort(fault, scan) from None
             warnings.warn(f"{fault}; so each direction is fitted alone", stacklevel=1)
             warn_all(options.no_effect(_DIRECTIONAL, "n_reweights"))
             return model

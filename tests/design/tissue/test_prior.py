@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_design import design, reconst, sims
 from dipy_design.design import TissuePrior
 from dipy_design.design.tissue._fits import FitReader
-from dipy_design.design.tissue._plausible import plausible
+from dipy_design.design.tissue._plausible import screen
 from dipy_design.design.tissue._prior import samples_of
 from tests.design.common import in_unit, shelled, table_for
 
@@ -29,7 +29,7 @@ def isotropic(d, k, n):
 def passed(signal):
     reader = FitReader(DiffusionKurtosisModel(GTAB).fit(1000 * signal), None)
     kept = np.zeros(len(signal), dtype=bool)
-    kept[reader.index] = plausible(reader.tissue(slice(None)))
+    kept[reader.index] = screen(reader.tissue(slice(None))).plausible
     return kept
 
 

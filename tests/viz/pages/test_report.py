@@ -132,6 +132,8 @@ def test_several_protocols(designed, traditional, prior):
     alone = replace(traditional, conventional=None)
     page = report({"ours": designed, AWKWARD: alone}, prior)
     page.check_self_contained()
+    assert float(page.row("1. ours")[-1]) == pytest.approx(designed.std["mk"], 5e-3)
+    del page.rows[:3]  # the expected errors
     assert page.row("1. ours")[-1] == f"{designed.volumes_saved} fewer volumes"
     _, volumes, b_max, variance, efficiency, *gain = page.row(f"2. {AWKWARD}")
     assert (volumes, b_max, gain) == ("160", "2500", ["–", "–"])
