@@ -5,12 +5,14 @@ Environment switches:
 DIPY_DESIGN_CHECKS=1
     Turn Cython's bounds checks on.
 DIPY_DESIGN_TARGETS=portable,avx2
-    Build these instruction sets only.
+    Build these instruction sets only. "scalar" is the one-lane build that MSVC makes
+    of "portable"; other compilers make it on request, for the tests.
+CC=clang-cl
+    On Windows, compile with Clang, which has the vector types that MSVC lacks.
 """
 
 import copy
 import os
-import sys
 import sysconfig
 from pathlib import Path
 
@@ -21,17 +23,38 @@ from setuptools.command.build_ext import build_ext
 SOURCES = Path("cython_ext")
 PACKAGE = "dipy_design._ext"
 CHECKS = os.environ.get("DIPY_DESIGN_CHECKS") == "1"
-MSVC = sys.platform == "win32"
+PLATFORM = sysconfig.get_platform()
+#: Python's own compiler on Windows is MSVC; MSYS2's Python has another platform.
+WINDOWS = PLATFORM.startswith("win")
+CLANG_CL = WINDOWS and Path(os.environ.get("CC", "")).stem.lower() == "clang-cl"
+MSVC = WINDOWS and not CLANG_CL
 GNU_FLAGS = ["-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast"]
-FLAGS = [] if MSVC else GNU_FLAGS
+AVX2 = ["-mavx2", "-mfma"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512dq"]
+
+
+def spelled(flags: list[str]) -> list[str]:
+    """GCC's `flags` for this platform's compiler."""
+    if WINDOWS:
+        return [f"/clang:{flag}" for flag in flags if CLANG_CL]
+    return flags
+
+
+FLAGS = spelled(GNU_FLAGS)
 
 
 def instruction_sets() -> dict[str, list[str]]:
     targets: dict[str, list[str]] = {"portable": []}
-    if sysconfig.get_platform().endswith("x86_64"):
-        targets["avx2"] = ["-mavx2", "-mfma"]
-        targets["avx512"] = ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"]
+    for name, flags in {"avx2": AVX2, "avx512": AVX512}.items():
+        if PLATFORM.endswith("universal2"):  # the arm64 half never loads these
+            targets[name] = [x for flag in flags for x in ("-Xarch_x86_64", flag)]
+        elif PLATFORM.startswith("mingw_x86_64") and "clang" not in PLATFORM:
+            # GCC does not align Windows' stack for vectors of this width.
+            targets[name] = [*flags, "-Wa,-muse-unaligned-vector-move"]
+        elif ("x86_64" in PLATFORM or "amd64" in PLATFORM) and not MSVC:
+            targets[name] = spelled(flags)
     wanted = os.environ.get("DIPY_DESIGN_TARGETS", ",".join(targets)).split(",")
+    targets["scalar"] = ["-DDIPY_DESIGN_SCALAR"]
     return {name: flags for name, flags in targets.items() if name in wanted}
 
 
@@ -80,6 +103,12 @@ class BuildVariants(build_ext):
     def finalize_options(self) -> None:
         super().finalize_options()
         self.parallel = self.parallel or os.cpu_count()
+
+    def build_extensions(self) -> None:
+        if CLANG_CL:  # it takes MSVC's options, headers and linker
+            self.compiler.initialize(self.plat_name)
+            self.compiler.cc = os.environ["CC"]
+        super().build_extensions()
 
     def build_extension(self, ext: Extension) -> None:
         builder = copy.copy(self)

@@ -12,7 +12,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__GNUC__) && !defined(DIPY_DESIGN_SCALAR)
+#if (defined(__GNUC__) || defined(__clang__)) && !defined(DIPY_DESIGN_SCALAR)
 #  if defined(__AVX512F__)
 #    include <immintrin.h>
 #    define LANES 8

@@ -2,12 +2,16 @@
 
 import glob
 import os
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+#: In seconds.
+_PAUSES = 0.05, 0.2, 0.5, 1.0
 
 
 def as_path(name: str, value: object) -> Path:
@@ -54,6 +58,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cure = "choose a folder that exists, is writable and has room"
+        if sys.platform == "win32" and isinstance(error, PermissionError):
+            cure = f"close any program that has its files open, or {cure}"
         raise _reworded(error, path, "written", cure) from None
 
 
@@ -64,6 +70,15 @@ def _reworded(error: OSError, path: Path, verb: str, cure: str) -> OSError:
     return type(error)(about(path, f"cannot be {verb} ({cause}); {cure}"))
 
 
+def move(source: Path, target: Path) -> None:
+    """``os.replace``. Windows refuses that while any program has either file open."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):  # as for a virus scanner, or another run
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the name `path` only if the block succeeds."""
@@ -72,7 +87,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with writing(path):
             with open(temporary, "xb") as file:
                 yield file
-            os.replace(temporary, path)
+            move(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -23,6 +23,7 @@ from dipy_design.io._files import (
     PathLike,
     about,
     as_path,
+    move,
     reading,
     refusal,
     refuse_folder,
@@ -188,7 +189,7 @@ def _commit(
     (folder / _EARLIER).mkdir()
     (folder / _MOVES).write_text(json.dumps([leaving, arriving]), encoding="utf-8")
     for source, target in _moves(folder, leaving, arriving):
-        os.replace(source, target)
+        move(source, target)
     (folder / _MOVES).unlink()
     if removed := sorted(set(leaving) - set(names)):
         logger.info("Removed the earlier run's %s", ", ".join(removed))
@@ -224,7 +225,7 @@ def _undo_moves(folder: Path) -> None:
             own = ([*filter(_is_bare_name, names)] for names in lists)
             for source, target in reversed(_moves(folder, *own)):
                 if not os.path.lexists(source):
-                    os.replace(target, source)
+                    move(target, source)
         (folder / _MOVES).unlink()
 
 

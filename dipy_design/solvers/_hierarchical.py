@@ -1,5 +1,7 @@
 """Collier's hierarchical model for one region: empirical Bayes, then MCMC."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
@@ -73,6 +75,15 @@ class Region:
         #: From the last `find_modes`, each voxel's invariants less the prior's: under
         #: its own prior, and under the plain Gaussian.
         self._widened_offsets = self.offsets = np.empty(0)
+        #: The directions and weights of the voxels' widening, once there is any.
+        self._widening: tuple[np.ndarray, ...] = ()
+
+    def part(self, chosen: np.ndarray, patches: list[posterior.Patch]) -> Region:
+        """The `chosen` voxels in new `patches`, each widened as it is here."""
+        part = Region(patches, self._pool, self._departures, self._adaptive)
+        if self._widening:
+            part._set_widening(*(values[chosen] for values in self._widening))
+        return part
 
     def learn(self, prior: Gaussian) -> Gaussian:
         """Expectation-maximisation of the prior; it ends at the voxels' modes."""
@@ -115,10 +126,11 @@ class Region:
         return np.concatenate(phi), np.concatenate(gain)
 
     def _widen(self, prior: Gaussian, scatter: np.ndarray) -> None:
-        directions, weights = self._departures.widening(
-            self.offsets, self._widened_offsets, scatter, prior
-        )
-        self._weight = float(weights.sum())
+        offsets = self.offsets, self._widened_offsets
+        self._set_widening(*self._departures.widening(*offsets, scatter, prior))
+
+    def _set_widening(self, directions: np.ndarray, weights: np.ndarray) -> None:
+        self._widening, self._weight = (directions, weights), float(weights.sum())
         parts = np.split(directions, self._ends), np.split(weights, self._ends)
         for patch, *own in zip(self.patches, *parts, strict=True):
             patch.widen(*own)

@@ -18,12 +18,18 @@ from dipy.workflows.base import IntrospectiveArgumentParser
 
 import dipy_design
 from dipy_design import workflows
+from dipy_design.workflows._help import EXAMPLES, help_text, sections, summary
 
 STORED = Path(__file__).with_suffix(".json")
 _LEVELS = ("NOTSET", "DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL")
 
 
 class _Parser(IntrospectiveArgumentParser):
+    entry: dict[str, Any]
+
+    def format_help(self) -> str:
+        return help_text(self.entry, self._actions)
+
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized") and ": -" not in message:
             message += "; put file patterns in quotes"
@@ -68,13 +74,11 @@ def _parser(entry: dict[str, Any]) -> _Parser:
     # An abbreviation that works today would break when an option is added.
     parser.allow_abbrev = False
     parser.add_workflow(_stand_in(entry))
-    for action in parser._actions:  # where None stands for a default, the help has it
-        action.help = re.sub(r" \(default: (None|False)\)$", "", action.help or "")
-    parser.epilog = "\n".join(entry["references"])
+    parser.entry = entry
     version = f"dipy_design {dipy_design.__version__} (DIPY {dipy.__version__})"
     add = parser.add_argument
     add("--force", action="store_true", help="Replace all of the earlier run's output.")
-    add("--version", action="version", version=version)
+    add("--version", action="version", version=version, help="Print the version.")
     add(
         "--log_level",
         type=str.upper,
@@ -92,14 +96,14 @@ def option_reference() -> str:
     """A Markdown page with the help of every command."""
     lines = ["# Options of every command"]
     for entry in json.loads(STORED.read_text(encoding="utf-8")).values():
-        about = entry["doc"][: entry["doc"].index("Parameters")]
-        lines += ["", f"## {entry['command']}", "", *about]
-        lines += ["| Argument | Meaning |", "|---|---|"]
-        for action in _parser(entry)._actions[1:]:  # the first is --help
-            name = ", ".join(action.option_strings) or action.dest
-            text = " ".join((action.help or "").replace("%%", "%").split())
-            text = re.sub(r"([*|<_])", r"\\\1", text)
-            lines.append(f"| `{name}` | {text} |")
+        command = entry["command"]
+        lines += ["", f"## {command}", "", summary(entry)]
+        lines += ["", "```bash", f"{command} {EXAMPLES[command]}", "```"]
+        for title, options in sections(entry, _parser(entry)._actions).items():
+            lines += ["", f"| {title} | |", "|---|---|"]
+            for typed, text in options:
+                escaped = re.sub(r"([*|<_])", r"\\\1", text)
+                lines.append(f"| `{typed}` | {escaped} |")
     return "\n".join(lines) + "\n"
 
 

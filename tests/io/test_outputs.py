@@ -2,11 +2,13 @@ import errno
 import json
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from dipy_design.io import _files
 from dipy_design.io._outputs import is_complete, read_report, staged, write_report
 from tests.io.common import refused
 
@@ -185,3 +187,22 @@ def test_a_table_stays_whole_as_an_input_and_else_goes_whole(tmp_path):
     run(tmp_path, table, force=True)
     run(tmp_path, table[:1], force=True, keep=[tmp_path / table[0]])
     assert sorted(os.listdir(tmp_path)) == ["report.json", "scheme.bval"]
+
+
+def test_windows_waits_for_an_open_file_and_then_names_the_cure(tmp_path, monkeypatch):
+    refusals, replace = [], os.replace
+
+    def busy(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(os, "replace", busy)
+    monkeypatch.setattr(_files, "_PAUSES", (0, 0))
+    refusals += [PermissionError(13, "Access is denied")] * 2
+    _files.write_files({tmp_path / "a": b"first"})
+    refusals += [PermissionError(13, "Access is denied")] * 3
+    with pytest.raises(PermissionError, match="close any program"):
+        _files.write_files({tmp_path / "a": b"second"})
+    assert [x.read_bytes() for x in tmp_path.iterdir()] == [b"first"]

@@ -1,4 +1,6 @@
+import inspect
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,7 +15,7 @@ from dipy.workflows.workflow import Workflow
 
 import dipy_design
 from dipy_design import workflows
-from dipy_design.workflows import _arguments
+from dipy_design.workflows import _arguments, _help
 from tests.workflows.conftest import FLOWS
 
 
@@ -28,6 +30,20 @@ def test_help_and_version(command, name):
     project = Path(__file__).parents[2] / "pyproject.toml"
     target = tomllib.loads(project.read_text("utf-8"))["project"]["scripts"][name]
     assert callable(EntryPoint(name, target, "console_scripts").load())
+
+
+@pytest.mark.parametrize("name", FLOWS)
+def test_help_has_an_example_and_every_option_in_its_group(command, name):
+    text = command(name, "--help").out
+    _arguments.parse(FLOWS[name], _help.EXAMPLES[name].split())
+    options = list(inspect.signature(getattr(workflows, FLOWS[name]).run).parameters)
+    grouped = " ".join(_help.GROUPS.values()).split()
+    for option in options[1:]:
+        assert re.search(rf"(?m)^  (--)?{option} ", text), option
+        assert f"--{option} " not in text or option in grouped or "out_" in option
+    if name == "dipy_fit_dki_ais":
+        listed = re.findall(r"(?m)^  --(\w+)", text)
+        assert "denoise" in listed[:5] and all(x[:4] == "out_" for x in listed[-19:])
 
 
 def test_the_stored_arguments_are_the_workflows():

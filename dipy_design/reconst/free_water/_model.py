@@ -85,7 +85,9 @@ class DkiFweModel(Model[DkiFweFit]):
         that depart from it, alone or with their neighbours in the image, and keeps
         the estimates' kurtosis at or above 0.
     n_burn, n_samples : int, optional
-        Sweeps of BSP that are discarded and kept. The paper has 1500 and 15000.
+        Sweeps of BSP that are discarded and kept. The paper has 1500 and 15000. Under
+        the adaptive prior, in 1,000 voxels or more, a chain that has settled after 40%
+        of them stops there.
     rng : int or numpy.random.Generator, optional
         Seed of BSP.
     f_max : float, optional

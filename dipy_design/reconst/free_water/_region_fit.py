@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -37,6 +38,34 @@ _LEAST_VOXELS, _LEAST_SNR = 100, 4
 _R_HAT, _UNSETTLED_SHARE, _DRIFT = 1.1, 0.05, 0.4
 #: MAP has not converged if one more step would gain this much in log-posterior.
 _GAIN = 0.1
+#: A voxel takes 6 kB while it is fitted. A region of more voxels than this learns an
+#: adaptive prior from a sample of cubes, and is then fitted slab by slab.
+_MOST_AT_ONCE, _SAMPLE, _CUBE = 50_000, 20_000, 5
+#: Under an adaptive prior, chains first run for this share of their sweeps, if there
+#: are enough of them for the prior to be certain.
+_FIRST_RUN, _MANY = 0.4, 1000
+#: A chain has settled if its R-hat is below the first, and its acceptance above the
+#: second. The others are run again at their full length.
+_SETTLED_R_HAT, _SETTLED_ACCEPTANCE = 1.06, 0.4
+
+
+class _Prior(NamedTuple):
+    """As a group takes it. One that has just been learnt covers S0 too."""
+
+    gaussian: Gaussian
+    #: That of `Departures`; a single Gaussian that is given has none.
+    scatter: np.ndarray | None
+
+    @classmethod
+    def of(cls, given: ShrinkagePrior) -> "_Prior":
+        return cls(Gaussian(given.mean, given.covariance, first=1), given.scatter)
+
+    def public(self, adaptive: bool) -> ShrinkagePrior:
+        return as_public(self.gaussian, self.scatter if adaptive else None)
+
+
+#: The R-hat (n,) of some chains, and the shift (n, 4) between their halves.
+_Convergence = tuple[np.ndarray, np.ndarray]
 
 
 def fit_region(
@@ -53,26 +82,49 @@ def fit_region(
     alive = voxels.get(fit.status, members) != Status.FAILED
     clear = alive & (phi[:, 0] > np.log(_LEAST_SNR))
 
-    def estimate(
-        chosen: np.ndarray, known: ShrinkagePrior | None, watched: bool
-    ) -> ShrinkagePrior:
+    adaptive = given.scatter is not None if given else fit.model.shrinkage == "adaptive"
+    chains: list[_Convergence] = []
+
+    def estimate(chosen: np.ndarray, known: _Prior | None, *keys: int) -> _Prior:
         group = _Group(fit, voxels, members[chosen], phi[chosen], clear[chosen], pool)
-        prior, fault = group.estimate(known, [seed, label % 2**32, watched])
-        if fault and watched:
-            warnings.warn(f"the chain of label {label} {fault}", stacklevel=4)
-        return prior
+        return group.estimate(known, [seed, label % 2**32, *keys], chains)
+
+    def in_slabs(chosen: np.ndarray, known: _Prior, key: int) -> None:
+        """A Gaussian's voxels stay together, so that a seed keeps its maps."""
+        places = np.flatnonzero(chosen)
+        count = -(-len(places) // _MOST_AT_ONCE) if adaptive else min(len(places), 1)
+        for k, slab in enumerate(np.array_split(places, count) if count else ()):
+            estimate(slab, known, key, *[k] * bool(k))
 
     if given is None:  # background would shape the prior, so it waits for it
-        check_size(
-            int(clear.sum()),
-            f"the part of label {label} with S0 above {_LEAST_SNR} sigma",
-        )
-        fit.priors[label] = estimate(clear, None, True)
-        alive = alive & ~clear
+        where = f"the part of label {label} with S0 above {_LEAST_SNR} sigma"
+        check_size(int(clear.sum()), where)
+        if adaptive and clear.sum() > _MOST_AT_ONCE:
+            learnt = estimate(_sample(voxels, members, clear), None, 2)
+            chains.clear()
+            in_slabs(clear, learnt, 1)
+        else:
+            learnt = estimate(clear, None, 1)
+        given, alive = learnt.public(adaptive), alive & ~clear
     else:
-        fit.priors[label] = given
-    if alive.any():
-        estimate(alive, fit.priors[label], given is not None)
+        in_slabs(alive, _Prior.of(given), 1)
+        alive = np.zeros_like(alive)
+    if chains and (
+        fault := _unsettled(*map(np.concatenate, zip(*chains, strict=True)))
+    ):
+        warnings.warn(f"the chain of label {label} {fault}", stacklevel=3)
+    fit.priors[label] = given
+    in_slabs(alive, _Prior.of(given), 0)
+
+
+def _sample(voxels: ScanVoxels, members: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """Some of the `clear` members, in cubes, so that they keep their neighbours."""
+    corners = np.ravel_multi_index(
+        np.array(voxels.where(members)) // _CUBE, voxels.shape
+    )
+    cubes = np.random.default_rng(0).permutation(np.unique(corners[clear]))
+    count = -(-len(cubes) * _SAMPLE // int(clear.sum()))
+    return clear & np.isin(corners, cubes[:count])
 
 
 def _starts(
@@ -107,24 +159,28 @@ class _Group:
     ) -> None:
         self._fit, self._voxels, self._members = fit, voxels, members
         self._phi, self._clear, self._pool = phi, clear, pool
-        likelihood = fit.model._likelihood.of(voxels.scan)
+        self._parts, self._patches = self._in_patches(members, phi)
+
+    def _in_patches(
+        self, members: np.ndarray, phi: np.ndarray
+    ) -> tuple[list[slice], list[Patch]]:
+        likelihood = self._fit.model._likelihood.of(self._voxels.scan)
         limits = SoftLimits.of(likelihood)
         # A small region still gives the threads about eight patches, of whole blocks.
-        size = min(max(len(members) // 64 * 8 + 8, 128), _CHUNK)
-        self._parts = chunks(len(members), size)
+        parts = chunks(len(members), min(max(len(members) // 64 * 8 + 8, 128), _CHUNK))
 
         def patch(part: slice) -> Patch:
-            samples = voxels.samples(members[part])
-            sigma = voxels.get(fit.sigma, members[part])[:, None]
+            samples = self._voxels.samples(members[part])
+            sigma = self._voxels.get(self._fit.sigma, members[part])[:, None]
             values = samples.values.astype(float)
             return Patch(likelihood, limits, values, samples.weights, sigma, phi[part])
 
-        self._patches = list(pool.map(patch, self._parts))
+        return parts, list(self._pool.map(patch, parts))
 
     def estimate(
-        self, known: ShrinkagePrior | None, seed: list[int]
-    ) -> tuple[ShrinkagePrior, str | None]:
-        """Fill in the fit; return the prior, and what is wrong with the chain."""
+        self, known: _Prior | None, seed: list[int], chains: list[_Convergence]
+    ) -> _Prior:
+        """Fill in the fit, and add to `chains` how these have converged."""
         model, voxels = self._fit.model, self._voxels
         adaptive = known.scatter is not None if known else model.shrinkage == "adaptive"
         departures = Departures(
@@ -136,25 +192,52 @@ class _Group:
             prior = region.learn(first_guess(self._phi, n_params))
             scatter = departures.scatter(region.offsets, prior)
         else:
-            prior = Gaussian(known.mean, known.covariance, first=1)
+            prior = known.gaussian
             region.adopt(prior, known.scatter if self._clear.any() else None)
             widest = departures.widest_scatter(prior)
             scatter = widest if known.scatter is None else known.scatter
         self._flag(departures.contradict(region.offsets, scatter), Status.AGAINST_PRIOR)
 
-        fault = None
         if model.fit_method == "BSP":
-            fixed = known is not None
-            prior = region.sample(prior, fixed, model.n_burn, model.n_samples, seed)
-            found = hierarchical.summarise(self._patches, model.n_samples)
-            phi, f, fault = found.phi, found.means[:, 0], _unsettled(found)
+            shorten = adaptive and len(self._members) >= _MANY
+            prior, found = self._sample(region, prior, known is not None, shorten, seed)
+            phi, f = found.phi, found.means[:, 0]
+            chains.append((found.r_hat, found.shift))
             self._store_chains(found)
         else:
             phi, gain = region.modes()
             f = expit(phi[:, WATER]) if model.free_water else np.zeros(len(phi))
             self._flag(gain > _GAIN, Status.NOT_CONVERGED)
         self._store(phi, f, prior.for_kernel() if adaptive else None)
-        return known or as_public(prior, scatter if adaptive else None), fault
+        return _Prior(prior, scatter)
+
+    def _sample(
+        self,
+        region: hierarchical.Region,
+        prior: Gaussian,
+        fixed: bool,
+        shorten: bool,
+        seed: list[int],
+    ) -> tuple[Gaussian, hierarchical.ChainSummary]:
+        """The prior's posterior mean, and what each voxel's chain has found."""
+        full = self._fit.model.n_burn, self._fit.model.n_samples
+        n_burn, n_samples = (
+            min(n, max(round(_FIRST_RUN * n), 20)) if shorten else n for n in full
+        )
+        prior = region.sample(prior, fixed, n_burn, n_samples, seed)
+        found = hierarchical.summarise(self._patches, n_samples)
+        again = (found.r_hat > _SETTLED_R_HAT) | (
+            found.acceptance < _SETTLED_ACCEPTANCE
+        )
+        if n_samples < full[1] and again.any():
+            modes = region.modes()[0][again]
+            rest = region.part(again, self._in_patches(self._members[again], modes)[1])
+            rest.find_modes(prior)
+            rest.sample(prior, True, *full, [*seed, 1, 1])
+            longer = hierarchical.summarise(rest.patches, full[1])
+            for values, better in zip(found, longer, strict=True):
+                values[again] = better
+        return prior, found
 
     def _flag(self, where: np.ndarray, flag: Status) -> None:
         status, members = self._fit.status, self._members[where]
@@ -193,10 +276,10 @@ class _Group:
         list(self._pool.map(work, self._parts, self._patches))
 
 
-def _unsettled(found: hierarchical.ChainSummary) -> str | None:
+def _unsettled(r_hat: np.ndarray, shift: np.ndarray) -> str | None:
     """What is wrong with chains that have not settled."""
-    count, unsettled = len(found.r_hat), np.count_nonzero(found.r_hat > _R_HAT)
-    drift = np.abs(np.clip(found.shift, -3, 3).mean(axis=0)).max()
+    count, unsettled = len(r_hat), np.count_nonzero(r_hat > _R_HAT)
+    drift = np.abs(np.clip(shift, -3, 3).mean(axis=0)).max()
     if unsettled <= _UNSETTLED_SHARE * count and drift <= _DRIFT:
         return None
     return (

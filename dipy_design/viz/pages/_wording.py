@@ -54,7 +54,7 @@ def ruled_by_spread(design: Design, study: Study, appraisal: Appraisal) -> list[
     lines, accuracy = [], appraisal.accuracy.get(design, {})
     for name in (x for x in study.metric_names if x in accuracy):
         spread = study.samples.true_metrics([name]).std()
-        if accuracy[name].calibrated_error > 0.75 * spread:
+        if accuracy[name].calibrated_error > 0.8 * spread:
             lines.append(
                 f"One voxel hardly tells {labels.symbol(name)} within this tissue, "
                 f"whose own SD is {with_unit(name, spread)}; repeated scans scatter by "

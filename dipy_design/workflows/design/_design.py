@@ -235,6 +235,7 @@ class _DesignFlow(Flow):
             result, appraisal = _find(study, request, simulation, options)
             _appraise(appraisal, result, study, rivals, simulation, options)
             label = " + ".join(one.label for one in models)
+            label = label[0].upper() + label[1:]
             title = f"{label} protocol of {len(result.gtab.bvals)} volumes"
             logger.info("\n%s\n\n%s", title, describe(result, study, appraisal))
             console = _to_type(result, request) | protocols.write_tables(

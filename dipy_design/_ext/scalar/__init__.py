@@ -1,0 +1,1 @@
+"""The kernels' one-lane build, which only the tests ask for."""
