@@ -43,8 +43,8 @@ class Status(enum.IntFlag):
     REPAIRED : 2048
         With `repair_dark`: the voxel's b=0 samples were scaled.
     HIGH_KURTOSIS : 4096
-        MK is above 3. In living tissue that is noise: a diffusivity has come out
-        near 0, and K is divided by its square.
+        MK is above 3, or MSK beyond ±3. In living tissue that is noise: a diffusivity
+        has come out near 0, and K is divided by its square.
     """
 
     FAILED = 1

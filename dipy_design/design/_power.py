@@ -1,5 +1,6 @@
 """How many subjects a study needs, from simulated scans and the fit that it runs."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -223,8 +224,11 @@ def powered(
             with suppress(ValueError):  # too short to determine the metric
                 by_length.append(tried(even[np.arange(count) % len(even)])[0])
         for scale in scales:
-            with suppress(ValueError):  # too noisy
+            try:
                 by_size.append(tried(scheme, scale)[0])
+            except ValueError as error:
+                message = f"voxels of {own_size * scale:g} mm are left out: {error}"
+                warnings.warn(message, stacklevel=3)
     return Power(
         metric,
         size,

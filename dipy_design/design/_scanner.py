@@ -111,8 +111,10 @@ class Scanner:
     def _slowest(self, scheme: Scheme) -> tuple[EchoCurve, float]:
         """The shape that sets the TE of `scheme`, and its highest b in s/mm²."""
         tops: dict[str, float] = {}
-        for b, b_delta, _ in scheme[scheme.weighted].shells():
-            tops[shape_name(b_delta)] = b / S_PER_MM2
+        weighted = scheme[scheme.weighted]
+        for b, b_delta, volumes in weighted.shells():
+            as_linear = weighted[volumes].is_trace and "STE" not in self._curves
+            tops[shape_name(1 if as_linear else b_delta)] = b / S_PER_MM2
         if not tops:
             raise ValueError("the table has only b=0 volumes; give a weighted one")
         for name in sorted(tops.keys() - self._curves.keys()):
@@ -143,8 +145,10 @@ class Scanner:
         return float(np.exp((self._first - echo_time) / self.t2))
 
     def _repetition_time(self, scheme: Scheme) -> float | None:
-        echo_time = self._echo_time(scheme)
-        if self.tr is None or self.excitations is None or echo_time is None:
+        return self._tr_at(self._echo_time(scheme))
+
+    def _tr_at(self, echo_time: float | None) -> float | None:
+        if not (self.tr and self.excitations and echo_time and self._curves):
             return self.tr
         return self.tr + self.excitations * (echo_time - self._first)
 

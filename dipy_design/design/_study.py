@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -129,14 +130,15 @@ class Study:
         if snr is None:
             snr = self.snr * scanner._signal(echo_time)
         if echo_time is None:
-            echo_time = scanner._echo_time(scheme)
+            with suppress(ValueError):  # beside its own SNR, it is only for show
+                echo_time = scanner._echo_time(scheme)
         shells = scheme[scheme.weighted].shells()
-        b_max, shapes = scheme.b_max / S_PER_MM2, {shell.b_delta for shell in shells}
+        b_max, shapes = scheme.b_max / S_PER_MM2, {1, *(x.b_delta for x in shells)}
         scanner = replace(
             scanner,
             echo_times=[(x, b_max, echo_time) for x in shapes if echo_time],
             gradient=None,
-            tr=scanner._repetition_time(scheme),
+            tr=scanner._tr_at(echo_time),
             excitations=None,
         )
         return replace(self, snr=positive("snr", snr), scanner=scanner)

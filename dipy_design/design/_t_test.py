@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_SUBJECTS = 10**9
+_MOST_SUBJECTS = 10**7
 
 
 @dataclass(frozen=True)
@@ -49,5 +49,7 @@ class Question:
 
     def subjects(self, noise: float) -> int:
         """The fewest that reach the `power`."""
+        if self.power_of(_MOST_SUBJECTS, noise) < self.power:
+            raise ValueError("this effect would take over ten million subjects")
         sizes = range(2, _MOST_SUBJECTS)
         return 2 + bisect_left(sizes, self.power, key=lambda n: self.power_of(n, noise))

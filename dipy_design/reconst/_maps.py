@@ -35,11 +35,16 @@ def attribute_maps(*names: str, default: bool = True) -> dict[str, Map]:
 def error_maps(metrics: Iterable[str], default: bool = False) -> dict[str, Map]:
     """The `metrics`' standard deviations, and the noise level."""
 
+    def known(values: Any) -> Any:
+        if values is None:
+            raise ValueError("this fit has no error bars; fit a Scan from prepare()")
+        return values
+
     def std(name: str) -> Map:
-        return Map(f"{name}_std", lambda fit: fit.std[name], default)
+        return Map(f"{name}_std", lambda fit: known(fit.std)[name], default)
 
     stds = {one.stem: one for one in map(std, metrics)}
-    return stds | attribute_maps("sigma", default=False)
+    return stds | {"sigma": Map("sigma", lambda fit: known(fit.sigma), False)}
 
 
 def _denoised(fit: Any, scan: Scan) -> Masked:

@@ -17,10 +17,15 @@ from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.reconst._base import LeastSquaresFit, Model, amplitude, ratio
 from dipy_design.reconst._error_bars import NoiseLog
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
-from dipy_design.signals._msdki import Msdki
+from dipy_design.signals._msdki import MSK_RANGE, Msdki
 from dipy_design.solvers._least_squares import LeastSquares
 
-MEAN_SIGNAL_MAPS = attribute_maps("msd", "msk") | S0_MAP | error_maps(Msdki.metrics)
+MEAN_SIGNAL_MAPS = {
+    **attribute_maps("msd"),
+    "msk": Map("msk", lambda fit: np.clip(fit.msk, *MSK_RANGE)),
+    **S0_MAP,
+    **error_maps(Msdki.metrics),
+}
 
 
 class MeanSignalDkiFit(LeastSquaresFit, MeanDiffusionKurtosisFit):
@@ -32,7 +37,8 @@ class MeanSignalDkiFit(LeastSquaresFit, MeanDiffusionKurtosisFit):
     Attributes
     ----------
     model_params : ndarray (..., 2)
-        MSD, in the reciprocal of the table's unit, and MSK.
+        MSD, in the reciprocal of the table's unit, and MSK. That has no bounds here, as
+        in DIPY; its saved map and its regional means are clipped to -3/7 and 10.
     S0_hat : ndarray (...)
         The fitted signal at b=0.
     status, n_outliers, grad_dev
@@ -121,7 +127,7 @@ class MeanSignalDkiModel(Model[MeanSignalDkiFit]):
         scan, scheme = voxels.scan, self._scheme
         status = voxels.zeros(dtype=STATUS)
         fit = MeanSignalDkiFit(self, voxels.zeros(2), voxels.zeros(), status)
-        log = NoiseLog(voxels) if scan.noise and scan.noise.sigma.any() else None
+        log = NoiseLog(voxels) if scan.noise else None
 
         def work(part: slice) -> None:
             samples = voxels.samples(part)
@@ -132,7 +138,7 @@ class MeanSignalDkiModel(Model[MeanSignalDkiFit]):
             if scan.grad_dev is not None:
                 msd = msd / _b_factor(voxels.get(scan.grad_dev, part))
             flag_no_decay(flags, msd, scheme.b_max)
-            flag_high_kurtosis(flags, msk)
+            flag_high_kurtosis(flags, np.abs(msk))
             params = np.column_stack([msd * scheme.unit, msk])
             voxels.put(fit.model_params, part, params)
             voxels.put(fit.S0_hat, part, amplitude(theta[:, 0], flags))

@@ -15,6 +15,9 @@ from dipy_design.signals._dki import isotropic_part
 from dipy_design.signals._dti import mean_diffusivity
 from dipy_design.signals._tissue import Tissue
 
+#: The map of MSK is clipped to the range of DIPY's MK, since the ratio has no bounds.
+MSK_RANGE = -3 / 7, 10.0
+
 
 @dataclass(frozen=True)
 class Msdki(SignalModel):
@@ -22,7 +25,7 @@ class Msdki(SignalModel):
     label = "mean-signal DKI"
     metrics = {"msd": 0.1, "msk": 0.3}
     diffusivities = ("msd",)
-    defaults = Defaults(("msk",), n_volumes=36, b_max=2.0)
+    defaults = Defaults(("msk",), n_volumes=36, b_max=2.0, b_repair=2.0)
     n_b_values = 3
 
     @property
@@ -51,7 +54,7 @@ class Msdki(SignalModel):
         return np.column_stack([0 * msd, msd, np.minimum(theta[:, 2], 3 * msd / b_max)])
 
     def check_shapes(self, scheme: Scheme) -> None:
-        shapes = scheme.b_delta[scheme.weighted]
+        shapes = scheme.b_delta[scheme.weighted & scheme.directions.any(axis=1)]
         if len(shapes) and np.ptp(shapes) > 2 * SHAPE_TOLERANCE:
             raise ValueError(
                 f"{self.label} needs one b-tensor shape, since each has its own "

@@ -10,7 +10,7 @@ from dipy_design import design, sims
 from dipy_design.core._scheme import Scheme
 from dipy_design.design import TissuePrior
 from dipy_design.design._t_test import Question
-from dipy_design.reconst import AisDkiModel
+from dipy_design.reconst import AisDkiModel, MeanSignalDkiModel
 from tests.design import real_shifts
 from tests.scans import shells
 
@@ -78,7 +78,7 @@ def test_questions_without_an_answer(settings, cause):
 
 
 def test_the_floor_shifts_a_noisier_site_and_its_correction_helps():
-    prior = TissuePrior.builtin("dki", "grey_matter", n_samples=100)
+    prior = TissuePrior.builtin("dki", "white_matter", n_samples=100)
 
     def free(gtab):
         return AisDkiModel(gtab, "UAIS")
@@ -113,3 +113,12 @@ def test_no_three_shells_of_whole_averages_are_better(n, size, b_min):
         levels = np.repeat([b_min / 1000, b, 1.5], [first, second - first, n - second])
         other = Scheme.of(levels, np.tile([1, 0, 0], (n, 1))).to_gtab()
         assert result.value < 1.01 * design.score(other, prior, 30)
+
+
+def test_wild_values_of_msk_do_not_decide_a_sample_size():
+    gtab, sizes = shells((800, 2000), (6, 6), 1), []
+    for seed in range(3):
+        prior = TissuePrior.builtin("msdki", "acute_stroke", rng=seed)
+        found = design.power(gtab, prior, MeanSignalDkiModel, rng=seed)
+        sizes.append(found.subjects_per_group)
+    assert max(sizes) < 1.25 * min(sizes)

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from math import isfinite
 from typing import NamedTuple
+
+import numpy as np
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._threads import serial_blas
@@ -62,11 +63,15 @@ class Appraisal:
     own_sites: list[str] = field(default_factory=list)
 
     def expected_errors(self, design: Design, names: Sequence[str]) -> dict[str, float]:
-        """One for each metric: the calibrated error, or the nearest that is known."""
+        """One for each metric: the calibrated error, but no less than the scatter.
+
+        The first alone is near 0 in tissue that hardly varies, whatever the noise.
+        Without a simulation, it is the Cramér-Rao bound.
+        """
         if not (accuracy := self.accuracy.get(design)):
             return {name: design.std[name] for name in names if name in design.std}
         return {
-            name: one.calibrated_error if isfinite(one.calibrated_error) else one.std
+            name: float(np.fmax(one.calibrated_error, one.std))
             for name in names
             if (one := accuracy.get(name))
         }

@@ -16,6 +16,7 @@ from dipy_design.signals import _tensors as tensors
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._custom import Custom
 from dipy_design.signals._hot import profile_mean
+from dipy_design.signals._msdki import MSK_RANGE, Msdki
 from dipy_design.signals._tissue import Tissue
 
 
@@ -108,6 +109,8 @@ def read_metrics(
             row[reader.index] = model.values(name, theta)
         else:
             row[:] = values() if callable(values) else values
+        if isinstance(model, Msdki) and name == "msk":
+            np.clip(row, *MSK_RANGE, out=row)
     return np.nan_to_num(found, posinf=0, neginf=0)
 
 

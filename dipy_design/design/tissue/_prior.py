@@ -209,7 +209,7 @@ class TissuePrior:
             warnings.warn(
                 f"the repair that makes the tissue's signal fall up to b = "
                 f"{samples.b_repair / S_PER_MM2:.0f} s/mm² changed its median "
-                f"{in_words(large)}; a lower `b_max` changes kurtosis less",
+                f"{in_words(large)}; a prior for a lower b changes less",
                 stacklevel=3,
             )
         return prior

@@ -103,6 +103,7 @@ def another_grid(image: Nifti, grid: tuple[int, ...], other: str) -> ValueError:
     fault = "the same shape, but another position, orientation or voxel size"
     if image.grid != grid:
         fault = f"shape {image.grid} against {grid}"
-    return refusal(
-        image.path, f"is on another grid than {other} ({fault}); resample it onto that"
-    )
+    cure = "resample it onto that"
+    if sorted(image.grid) == sorted(grid):
+        cure += ", or if only its axes are stored differently, use mrconvert -strides"
+    return refusal(image.path, f"is on another grid than {other} ({fault}); {cure}")

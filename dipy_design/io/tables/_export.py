@@ -58,7 +58,7 @@ def render(
             if len(all_series) > 1:
                 file = path.parent / f"{path.stem}_{series.name}{path.suffix}"
             export.files[file] = _SCANNERS[format].write(series, own_b)
-            export.changes.extend(about(file, change) for change in series.changes)
+            export.changes.extend(about(file.name, change) for change in series.changes)
         return export
     if in_image not in (None, len(scheme)):
         raise refusal(

@@ -38,7 +38,8 @@ def is_real_valued(values: np.ndarray, reference: Reference) -> bool:
     if np.sum(values <= 0) < _LEAST_NEGATIVE:
         return False
     fitted = reference.predict(values, logs=False)
-    sigma = np.sqrt(np.nanmean((values - fitted) ** 2, axis=1, keepdims=True))
+    squares = np.ma.masked_invalid((values - fitted) ** 2)
+    sigma = np.sqrt(squares.mean(axis=1, keepdims=True).filled(np.nan))
     low = (fitted < _LOW_SIGNAL * sigma) & (values > -2 * _LOW_SIGNAL * sigma)
     found, expected = np.sum(values[low] <= 0), ndtr(-(fitted / sigma)[low]).sum()
     return bool(

@@ -25,7 +25,8 @@ _CALIBRATED = (
 _EXPECTED = (
     "This is the calibrated error: the RMS error of the true metric that is left after "
     "the best straight line from the fit's estimates, in simulated scans. It counts "
-    "noise and bias, and limits how well two tissues are told apart."
+    "noise and bias, and limits how well two tissues are told apart. Where the scatter "
+    "between repeated scans is larger, that is given instead."
 )
 
 

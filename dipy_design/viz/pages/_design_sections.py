@@ -164,7 +164,11 @@ def precision(designs: Mapping[str, Design]) -> Html:
 def shells(gtab: GradientTable, drawn: bool) -> Html:
     """The table of shells, with its figure if `drawn`."""
     found, n = bands(Scheme.from_gtab(gtab)), len(gtab.bvals)
-    rows = [[s.b_text, s.shape, str(len(s.b)), f"{len(s.b) / n:.0%}"] for s in found]
+    trace = "trace" * Scheme.from_gtab(gtab).is_trace
+    rows = [
+        [s.b_text, trace or s.shape, str(len(s.b)), f"{len(s.b) / n:.0%}"]
+        for s in found
+    ]
     listed = html.table(["b (s/mm²)", "Encoding", "Volumes", "Share"], rows)
     if not drawn:
         return listed

@@ -21,10 +21,12 @@ _FIGURES = {
     "median_md": (f"MD, {DIFFUSIVITY_UNIT}", 1e3),
     "median_fa": ("FA", 1.0),
     "median_mk": ("MK", 1.0),
+    "median_msd": (f"MSD, {DIFFUSIVITY_UNIT}", 1e3),
+    "median_msk": ("MSK", 1.0),
     "median_ufa": ("µFA", 1.0),
     "median_f": ("f", 1.0),
 }
-_IN_REGIONS = ("md", "fa", "mk", "ufa", "f", "ga")
+_IN_REGIONS = ("md", "fa", "mk", "msd", "msk", "ufa", "f", "ga")
 #: A scan stands out at this many robust standard deviations, among at least so many.
 _FAR, _ENOUGH = 4.0, 8
 

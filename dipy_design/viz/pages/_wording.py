@@ -113,6 +113,10 @@ def averages(design: Design, n_directions: int) -> list[str]:
     for b, _, count in design.shells:
         number = counted(count // (n_directions if b > 0 else 1), "average")
         lines.append(f"b = {b:.0f} s/mm²: {number}.")
+    if design.shells[0].b > 0:
+        lines.append(
+            "If the scanner adds a b=0, leave it out of the fit with --exclude."
+        )
     return [*lines, "Export each direction and average, if the scanner lets you."]
 
 
@@ -164,4 +168,6 @@ def methods_paragraph(
     errors = appraisal.expected_errors(first, study.metric_names).items()
     listed = ", ".join(f"{with_unit(k, x)} for {labels.symbol(k)}" for k, x in errors)
     kind = kind_of_error(first, appraisal)
+    if first in appraisal.accuracy:
+        listed += " (the larger of the SD and the RMS error after linear calibration)"
     return " ".join([*sentences, f"The expected error {kind}, is {listed}."])

@@ -16,7 +16,12 @@ from dipy_design.workflows.bids._names import BidsNaming
 from dipy_design.workflows.cohort._naming import holds_whole_run
 from dipy_design.workflows.cohort._pairing import named_parts
 from dipy_design.workflows.cohort._subjects import Subject
-from dipy_design.workflows.cohort._table import COLUMNS, name_methods, row_of
+from dipy_design.workflows.cohort._table import (
+    COLUMNS,
+    more_columns,
+    name_methods,
+    row_of,
+)
 
 _NOT_AVERAGED = ("status", "n_outliers", "b0_factors")
 
@@ -67,7 +72,7 @@ def write_group(
     for label, means in (item for scan in regions for item in scan.items()):
         everywhere[label] = everywhere.get(label, {}) | means
     shared = [name for name in COLUMNS if name != "subject"]
-    more = [name for name in ("median_ufa", "median_f") if any(name in x for x in rows)]
+    more = more_columns(rows)
     columns = ["participant_id", "scan", *shared, *more, *_as_columns(everywhere)]
     text = group_report(
         rows,

@@ -120,11 +120,10 @@ class BidsNaming(Naming):
             for name in inputs
             if os.path.exists(path := options.get(name) or "")
         ]
-        method = "mean signal" if options.get("mean_signal") else options["fit_method"]
         shared = {
             "Model": {
                 "Name": self.model,
-                "Method": method,
+                "Method": options["fit_method"],
                 "Parameters": {
                     name: value
                     for name, value in options.items()

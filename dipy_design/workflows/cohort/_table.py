@@ -72,8 +72,14 @@ def write_table(
     ]
     name_methods(rows)
     out_dir.mkdir(parents=True, exist_ok=True)
-    write_files({path: as_tsv(COLUMNS, rows)})
+    write_files({path: as_tsv([*COLUMNS, *more_columns(rows)], rows)})
     return path
+
+
+def more_columns(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The medians that only some models have, as far as these `rows` do."""
+    names = (f"median_{name}" for name in ("ufa", "f", "msd", "msk"))
+    return [name for name in names if any(name in row for row in rows)]
 
 
 def is_refusal(error: Exception, report: Path) -> bool:

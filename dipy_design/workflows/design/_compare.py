@@ -6,6 +6,7 @@ from typing import Annotated
 
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._validation import positive
+from dipy_design.design import Scanner
 from dipy_design.design._study import Study
 from dipy_design.workflows._options import File
 from dipy_design.workflows.design._options import StudyOptions
@@ -47,6 +48,10 @@ class CompareOptions(StudyOptions):
                     f"--{name} takes one value for each protocol of --compare, so "
                     f"{count}, not {len(given)}"
                 )
+
+    def scanner_of_rivals(self) -> Scanner:
+        """That whose echo times must serve the compared protocols."""
+        return Scanner() if self.compare_snr or self.compare_te else self.scanner()
 
     def sites(self, study: Study, schemes: Mapping[str, Scheme]) -> dict[str, Study]:
         """The study of each compared protocol that has its own."""

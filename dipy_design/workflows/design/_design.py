@@ -1,5 +1,6 @@
 """The commands that design a protocol for DKI, DTI, QTI and DKI-FWE."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
@@ -8,7 +9,7 @@ from dipy.core.gradients import GradientTable
 
 from dipy_design import design
 from dipy_design.core._messages import logger
-from dipy_design.core._scheme import S_PER_MM2, UNIT_NAMES, b_unit, parse_shapes
+from dipy_design.core._scheme import S_PER_MM2, UNIT_NAMES, Scheme, b_unit, parse_shapes
 from dipy_design.core._validation import positive
 from dipy_design.design._optimize import optimized
 from dipy_design.design._result import assessed
@@ -20,7 +21,7 @@ from dipy_design.design.evaluation._appraisal import (
     main_part,
     on_tissue,
 )
-from dipy_design.design.search._request import Request
+from dipy_design.design.search._request import Request, default_b_max
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._registry import signal_model
 from dipy_design.sims._tissue import TISSUES, tissue_name
@@ -154,7 +155,8 @@ class DesignDkiOptions(_LinearOptions):
             yield from self.no_effect("without --mean_signal", "n_directions")
 
     def limits(self) -> dict[str, Any]:
-        size = self.n_directions if self.mean_signal else None
+        alone = not self.also or "n_directions" in self.given
+        size = self.n_directions if self.mean_signal and alone else None
         return super().limits() | {"b_min": self.b_min, "n_directions": size}
 
 
@@ -228,9 +230,11 @@ class _DesignFlow(Flow):
             rivals = protocols.read_protocols(options.compare, options.keep_b)
             options.check_sites(len(rivals))
             needed = metrics or signal.defaults.metrics
-            protocols.check_tables(rivals, signal, needed, options.scanner())
+            protocols.check_tables(rivals, signal, needed, options.scanner_of_rivals())
             names, b_max = [one.name for one in models], _highest_b(models, options)
             study = study_for(names, b_max, metrics, options)[0]
+            if not options.b_max_range and "b_max" not in options.given:
+                options.b_max = round(default_b_max(study.all_samples) / S_PER_MM2, 6)
 
             result, appraisal = _find(study, request, simulation, options)
             _appraise(appraisal, result, study, rivals, simulation, options)
@@ -304,12 +308,14 @@ def _appraise(
 ) -> None:
     """Add the simulated errors, the `rivals` and the other tissues."""
     alone, ours = study.alone(), main_part(result)
-    appraisal.accuracy.update(simulation.run(study, [result, result.conventional]))
-    schemes = {name: alone.admit(gtab) for name, gtab in rivals.items()}
+    appraisal.accuracy.update(simulation.run(study, [result]))
+    with warnings.catch_warnings(action="ignore"):  # of a protocol that nobody will run
+        appraisal.accuracy.update(simulation.run(study, [result.conventional]))
+    schemes = {name: Scheme.from_gtab(gtab) for name, gtab in rivals.items()}
     own, sites = options.sites(alone, schemes), {"": (study, result)}
-    for name, scheme in schemes.items():
+    for name, gtab in rivals.items():
         site = own.get(name, alone)
-        rival = assessed(site, scheme, options.seed)
+        rival = assessed(site, site.admit(gtab), options.seed)
         appraisal.rivals[name] = Rival.of(rival, ours, len(result.gtab.bvals))
         appraisal.accuracy.update(simulation.run(site, [rival]))
         sites[name] = site, rival

@@ -103,18 +103,19 @@ class EvaluateFlow(Flow):
             chosen = signal.metric_names(options.metrics) if options.metrics else None
             linear = Scheme.from_gtab(first).is_linear
             names = protocols.formats_of(options.formats, linear)
-            protocols.check_tables(tables, signal, chosen, options.scanner())
+            protocols.check_tables({own: first}, signal, chosen, options.scanner())
+            protocols.check_tables(rivals, signal, chosen, options.scanner_of_rivals())
             simulation = Simulation.of(signal.name, options)
             warn_all(options.unused_for(signal.name))
             b_max = max(gtab.bvals.max() for gtab in tables.values())
             study, pilot = study_for([signal.name], b_max, chosen, options)
-            schemes = {name: study.admit(gtab) for name, gtab in tables.items()}
+            schemes = {name: Scheme.from_gtab(gtab) for name, gtab in tables.items()}
             home = study.at_site(schemes[own], None, options.te)
             others = {name: schemes[name] for name in rivals}
             away = options.sites(home if options.compare_te else study, others)
             studies = dict.fromkeys(schemes, study) | {own: home} | away
             sites = {
-                name: (one, assessed(one, schemes[name], options.seed))
+                name: (one, assessed(one, one.admit(tables[name]), options.seed))
                 for name, one in studies.items()
             }
             appraisal = Appraisal(simulation.method, own_sites=[*away])

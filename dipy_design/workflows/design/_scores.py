@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dipy_design.core._scheme import shape_name
+from dipy_design.core._messages import counted
+from dipy_design.core._scheme import Scheme, shape_name
 from dipy_design.design import BMaxChoice, Design
 from dipy_design.design._study import Study
 from dipy_design.design.evaluation._appraisal import Appraisal, same_b_max
@@ -181,7 +182,10 @@ def _shells(design: Design) -> Iterator[str]:
     shells = design.shells
     yield "b (s/mm²)  shape  volumes"
     for b, b_delta, count in shells[:_MOST_SHELLS]:
-        yield f"{b:9.0f}  {shape_name(b_delta) if b > 50 else '':>5}  {count:7d}"
+        shape = (
+            "trace" if Scheme.from_gtab(design.gtab).is_trace else shape_name(b_delta)
+        )
+        yield f"{b:9.0f}  {shape if b > 50 else '':>5}  {count:7d}"
     if len(shells) > _MOST_SHELLS:
         yield f"and {len(shells) - _MOST_SHELLS} more, listed in report.json"
 
@@ -225,12 +229,15 @@ def _verdict(design: Design) -> Iterator[str]:
         f"({design.criterion})"
     )
     if (other := design.conventional) and (saved := design.volumes_saved) is not None:
-        change = f"{saved} fewer" if saved >= 0 else f"{-saved} more"
         yield (
             f"Gain: {design.gain:.2f}x on the best ordinary protocol "
             f"({other.description})"
         )
-        yield f"That is the same precision in {change} volumes"
+        if saved:
+            change = counted(abs(saved), "fewer volume" if saved > 0 else "more volume")
+            yield f"That is the same precision in {change}"
+        if saved < 0 and design.shells[0].b > other.shells[0].b:
+            yield "That protocol has b=0, which this one does without"
 
 
 def _models(design: Design) -> Iterator[str]:

@@ -93,6 +93,7 @@ def study_for(
         snr, scanner = _measured(pilot, scanner, options)
     settings = metrics or None, options.criterion, options.noise, scanner, also
     study = replace(Study.of(prior, snr, *settings), rician=options.rician)
+    options.t2 = study.scanner.t2  # the report lists what was used
     logger.info(
         "%s", "\n  ".join([f"Tissue: {prior.description}", *about_the_tissue(study)])
     )

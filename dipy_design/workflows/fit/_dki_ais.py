@@ -116,6 +116,8 @@ class DkiAisOptions(FitOptions):
             raise ValueError("--mean_signal and --directional are two fits; give one")
         positive("fwhm", self.fwhm)
         whole("n_reweights", self.n_reweights, int(self.fit_method != "UAIS"), 100)
+        if self.mean_signal:  # as reports and tables name it
+            self.fit_method = "mean signal"
         if self.sigma is not None:
             positive("sigma", self.sigma)
         whole("npeaks", self.npeaks)

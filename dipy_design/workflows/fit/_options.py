@@ -55,8 +55,8 @@ def maps_help(maps: Mapping[str, Map]) -> str:
         for default in (True, False)
     )
     return (
-        f"Maps to write. By default, or for the word default: {usual}. On request: "
-        f"{others}."
+        "Maps to write. By default, or for the word default, those of these that the "
+        f"fit has: {usual}. On request: {others}."
     )
 
 

@@ -9,6 +9,7 @@ from dipy_design.core import Status
 from dipy_design.core._scheme import Scheme
 from dipy_design.design.tissue._prior import samples_of
 from dipy_design.reconst import AisDkiModel, DkiFweModel, ShrinkagePrior
+from dipy_design.reconst.free_water import _region_fit
 from dipy_design.signals._dki import Dki
 from dipy_design.signals._dki_fwe import DkiFwe
 from dipy_design.sims import add_noise
@@ -231,3 +232,23 @@ def test_poor_protocols():
         DkiFweModel(shells((1000, 2000, 3000), (20, 20, 20)))
     with pytest.raises(ValueError, match="diso is in mm²/s"):
         DkiFweModel(PAPERS, diso=3)
+
+
+@pytest.mark.parametrize("method", ["MAP", "BSP"])
+def test_a_sample_slabs_and_short_chains_lose_nothing(monkeypatch, method):
+    gtab, data, tissue = simulated("dki_fwe", 4000, snr=25)
+    data, truth = data.reshape(20, 20, 10, -1), tissue.metric("f").reshape(20, 20, 10)
+    model = DkiFweModel(gtab, method, 4.0)
+    monkeypatch.setattr(_region_fit, "_MOST_AT_ONCE", 1500)
+    monkeypatch.setattr(_region_fit, "_SAMPLE", 2000)
+    quick = model.fit(data)
+    monkeypatch.undo()
+    monkeypatch.setattr(_region_fit, "_FIRST_RUN", 1)
+    whole = model.fit(data)
+    assert rmse(quick.f, truth) < 1.04 * rmse(whole.f, truth)
+    if method == "BSP":
+        inside = [
+            np.mean(abs(x.f - truth) < 1.645 * x.std["f"]) for x in (quick, whole)
+        ]
+        assert inside[0] > inside[1] - 0.03
+        assert np.mean(quick.status & Status.NOT_CONVERGED > 0) < 0.005

@@ -35,6 +35,21 @@ def test_trace_images_are_fitted_evaluated_and_a_pilot(command, refused, traces)
     out = command("dipy_fit_dki_ais", *traces, "--mean_signal").folder
     assert np.median(read_map(out, "msd")) == pytest.approx(1.2e-3, rel=0.01)
     assert np.median(read_map(out, "msk")) == pytest.approx(0.8, rel=0.02)
+    refused(
+        "--noise_map",
+        "dipy_fit_dki_ais",
+        *traces,
+        "--mean_signal",
+        "--exclude",
+        0,
+        6,
+        "--save_metrics",
+        "msk_std",
+    )
+    timed = command(
+        EVALUATE, *traces[1:3], "--echo_times", "2500:70", *SMALL, out="timed"
+    )
+    assert timed.report["protocols"][0]["echo_time"] == 70 and "STE" not in timed.out
     pilot = "--pilot", *traces, "--snr_from_pilot", *SMALL
     report = command(EVALUATE, *traces[1:3], *pilot, "--maps", out="scored").report
     predicted = report["protocols"][0]["median_std"]["msk"]
@@ -78,6 +93,22 @@ def test_two_sites(command):
     assert slow["snr"] == pytest.approx(20 * np.exp(-18 / 73))
     assert abcd["shift"]["mk"]["shift"] < 0 < slow["shift"]["mk"]["shift"]
     assert "Echo time was left out" not in run.out
+    words = (
+        "UKB",
+        "-",
+        "--te",
+        92,
+        "--compare",
+        "ABCD",
+        "--compare_te",
+        88,
+        "--tr",
+        3000,
+    )
+    assert (
+        command(EVALUATE, *words, *SMALL, out="timed").report["protocols"][1]["minutes"]
+        == 5.15
+    )
     run = command(DKI, "--compare", "UKB", "--compare_snr", 12, *SMALL, out="design")
     assert run.report["compared"][0]["snr"] == 12 and run.report["compared"][0]["shift"]
 
@@ -90,6 +121,12 @@ def test_the_page_leads_with_the_error_and_ends_with_the_methods(command):
     assert np.all(np.diff([text.index(part) for part in parts]) > 0)
     assert "end of its range" in text and "end of its range" in run.out
     assert "zero kurtosis" not in (text + run.out).lower()
+
+
+def test_a_narrow_tissue_does_not_hide_the_noise(command):
+    words = "--tissue_values", "md=1.3e-3", "spread=0.02", "--n_volumes", 40, *SMALL
+    report = command(DKI, *words).report
+    assert report["expected_error"]["mk"] == report["simulated"]["mk"]["std"] > 0.05
 
 
 def test_presets_and_values(command):
