@@ -28,6 +28,8 @@ PLATFORM = sysconfig.get_platform()
 WINDOWS = PLATFORM.startswith("win")
 CLANG_CL = WINDOWS and Path(os.environ.get("CC", "")).stem.lower() == "clang-cl"
 MSVC = WINDOWS and not CLANG_CL
+#: GCC cannot align Windows' stack for AVX.
+MINGW = PLATFORM.startswith("mingw")
 GNU_FLAGS = ["-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast"]
 AVX2 = ["-mavx2", "-mfma"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq"]
@@ -48,10 +50,7 @@ def instruction_sets() -> dict[str, list[str]]:
     for name, flags in {"avx2": AVX2, "avx512": AVX512}.items():
         if PLATFORM.endswith("universal2"):  # the arm64 half never loads these
             targets[name] = [x for flag in flags for x in ("-Xarch_x86_64", flag)]
-        elif PLATFORM.startswith("mingw_x86_64") and "clang" not in PLATFORM:
-            # GCC does not align Windows' stack for vectors of this width.
-            targets[name] = [*flags, "-Wa,-muse-unaligned-vector-move"]
-        elif ("x86_64" in PLATFORM or "amd64" in PLATFORM) and not MSVC:
+        elif ("x86_64" in PLATFORM or "amd64" in PLATFORM) and not (MSVC or MINGW):
             targets[name] = spelled(flags)
     wanted = os.environ.get("DIPY_DESIGN_TARGETS", ",".join(targets)).split(",")
     targets["scalar"] = ["-DDIPY_DESIGN_SCALAR"]

@@ -36,6 +36,7 @@ def settings(platform):
         ),
         ("win-amd64", "", None),
         ("win-amd64", "clang-cl.exe", ["/clang:-mavx2", "/clang:-mfma"]),
+        ("mingw_x86_64_ucrt_gnu", "", None),
         ("win-arm64", "clang-cl", None),
     ],
 )
@@ -45,4 +46,4 @@ def test_avx_is_built_where_the_compiler_can(monkeypatch, platform, compiler, av
     flags, targets = settings(platform)
     assert list(targets) == ["portable", *["avx2", "avx512"] * bool(avx2)]
     assert targets.get("avx2") == avx2
-    assert bool(flags) == bool(compiler or "win" not in platform)
+    assert bool(flags) == bool(compiler or not platform.startswith("win"))

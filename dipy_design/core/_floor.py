@@ -37,6 +37,14 @@ def height(n_coils: int) -> float:
     return (2 * n_coils - 0.5) ** 0.5
 
 
+def clear_mean(n_coils: int) -> float:
+    """About the mean magnitude of the least signal that is clear of the floor.
+
+    The gain of a lower one is so noisy that a fit without constraints bends to it.
+    """
+    return (height(n_coils) ** 2 + 1.2 * n_coils**0.5) ** 0.5
+
+
 def variance(mean: np.ndarray, n_coils: int) -> np.ndarray:
     """The variance, at most 1, of magnitudes that have this `mean`."""
     return 2 * n_coils - _tables(n_coils)[1][_look_up(mean, n_coils)[1]]

@@ -80,7 +80,7 @@ def replicates(
         copy = plain._with(_image=acquired.image(partial(noisy, draws), threads))
         del draws
         if not noise.already_denoised:  # its draws are of what was fitted
-            copy = restored_like(copy, scan, compares == "logs", threads)
+            copy = restored_like(copy, scan, compares, threads)
         yield copy
 
 

@@ -111,7 +111,7 @@ def remove_floor(scan: Scan, *, num_threads: int | None = None) -> Scan:
         reason = "the noise level is unknown; give it with `noise_map`"
     else:
         _warn_of_wrong_floor(scan)
-        return with_floor_removed(scan, True, num_threads)
+        return with_floor_removed(scan, "logs", num_threads)
     warnings.warn(f"no noise floor is removed, as {reason}", stacklevel=2)
     return scan
 
@@ -126,8 +126,8 @@ def _warn_of_wrong_floor(scan: Scan) -> None:
         )
 
 
-def with_floor_removed(scan: Scan, logs: bool, threads: int | None) -> Scan:
-    """`remove_floor` in place of any earlier, for a fit of the `logs` or the signal."""
+def with_floor_removed(scan: Scan, compares: str, threads: int | None) -> Scan:
+    """`remove_floor` in place of any earlier, as suits what a model `compares`."""
     noise, acquired = scan.noise, Acquired(scan)
     voxels = acquired.voxels
     assert noise
@@ -137,15 +137,17 @@ def with_floor_removed(scan: Scan, logs: bool, threads: int | None) -> Scan:
         if noise.already_denoised:  # each sample is the mean of its magnitudes
             return sigma * floor.amplitude(values / sigma, noise.n_coils) * (values > 0)
         mean = acquired.fitted(voxels.samples(part), logs=False) / sigma
-        gains = floor.gain(mean, noise.n_coils, logs)
+        if compares == "free logs":
+            mean = np.maximum(mean, floor.clear_mean(noise.n_coils))
+        gains = floor.gain(mean, noise.n_coils, compares.endswith("logs"))
         return values / np.where(np.isfinite(mean), gains, 1)
 
     image = acquired.image(signals, threads, "noise floor")
     return scan._with(_restored=image, floor_removed=True)
 
 
-def restored_like(scan: Scan, other: Scan, logs: bool, threads: int | None) -> Scan:
+def restored_like(scan: Scan, other: Scan, compares: str, threads: int | None) -> Scan:
     """`scan`, with the noise or the floor removed if the `other` is so."""
     if other.denoised:
         return with_noise_removed(scan, threads)
-    return with_floor_removed(scan, logs, threads) if other.floor_removed else scan
+    return with_floor_removed(scan, compares, threads) if other.floor_removed else scan

@@ -90,6 +90,7 @@ class AisDkiModel(Model[KurtosisFit]):
             check_repairable(self._scheme)
         self._solver = LeastSquares.of(Dki(), self._scheme)
         self._projection, self._goes_darker = None, self.fit_method.endswith("UAIS")
+        self._compares = "free logs" if self._goes_darker else "logs"
         if self.fit_method.endswith("CAIS"):
             self._constraints = Dki().constraints(self._scheme.b_max, self.upper_bound)
             self._projection = Projection(self._constraints)

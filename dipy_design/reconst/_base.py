@@ -54,8 +54,9 @@ class Model(ReconstModel, Generic[_Fit]):
     _signal: SignalModel
     #: Whether its MK can go dark where that of CAIS, which `prepare` goes by, does not.
     _goes_darker = False
-    #: What its cost compares: the "logs" of the signal, the "signal" itself, or, by a
-    #: likelihood that has the noise floor in it, the "magnitudes".
+    #: What its cost compares: the "logs" of the signal, or "free logs" if its kurtosis
+    #: has no constraints; the "signal" itself; or, by a likelihood that has the noise
+    #: floor in it, the "magnitudes".
     _compares = "logs"
     #: The keys of a least-squares fit's `std`, and whether that fit weighs the log
     #: signal by the signal's square.
@@ -137,7 +138,7 @@ class Model(ReconstModel, Generic[_Fit]):
             given = as_weights(weights, scan.shape)
             own = given if scan._weights is None else given * scan._weights
             scan = scan._with(_weights=own)
-            scan = restored_like(scan, scan, True, self.num_threads)
+            scan = restored_like(scan, scan, "logs", self.num_threads)
         if mask is not None:
             inside = scan.mask & as_mask(mask, scan.mask.shape)
             scan = scan._with(mask=as_mask(inside, scan.mask.shape))
@@ -173,7 +174,7 @@ class Model(ReconstModel, Generic[_Fit]):
         if scan is noisy and (self._compares == "logs" or not by_fit):
             scan = prepared
         elif self._compares != "magnitudes" or not by_fit:
-            scan = restored_like(scan, prepared, self._compares == "logs", threads)
+            scan = restored_like(scan, prepared, self._compares, threads)
         repaired = scan.b0_factors is not None
         if (self._goes_darker or changed) if repaired else self.repair_dark:
             scan = with_b0_repaired(scan, not self._goes_darker, threads)

@@ -123,7 +123,6 @@ class IwllsQtiModel(Model[IwllsQtiFit]):
             ["md", *(["ufa"] if limit_ufa else []), *(["mk_i"] if min_mk_i else [])],
         )
         self._weighs_by_signal = self.fit_method != "LLS"
-        self._compares = "signal" if self.fit_method == "NLS" else "logs"
         self.determined = self._std_metrics = signal.determined_metrics(scheme)
         self.rank = signal.n_params - signal.null_space(scheme).shape[1]
         self._solver = LeastSquares.of(signal, scheme)
@@ -133,6 +132,8 @@ class IwllsQtiModel(Model[IwllsQtiFit]):
             names = names - {"mk_i"} if min_mk_i < 0 else names | {"mk_i"}
         first = signal.constraints(names, scheme.b_max)
         self._projection = Projection(first) if names else None
+        logs = "logs" if names else "free logs"
+        self._compares = "signal" if self.fit_method == "NLS" else logs
         # MKi >= m is 3 c_bulk >= m MD²; µFA <= 1 is 2 bulk >= shear.
         extra = np.zeros((2, signal.n_params))
         extra[:, C] = 3 * e_bulk(), 2 * e_bulk() - e_shear()

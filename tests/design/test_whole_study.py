@@ -79,12 +79,8 @@ def test_questions_without_an_answer(settings, cause):
 
 def test_the_floor_shifts_a_noisier_site_and_its_correction_helps():
     prior = TissuePrior.builtin("dki", "white_matter", n_samples=100)
-
-    def free(gtab):
-        return AisDkiModel(gtab, "UAIS")
-
-    assert abs(design.site_shift(UKB, UKB, prior, free)["mkt"].shift) < 1e-12
-    found = design.site_shift(shells(), shells(), prior, free, (60, 10))["mkt"]
+    assert abs(design.site_shift(UKB, UKB, prior, AisDkiModel)["mkt"].shift) < 1e-12
+    found = design.site_shift(shells(), shells(), prior, AisDkiModel, (60, 10))["mkt"]
     assert found.shift > 0.1 and abs(found.shift_with_rician) < found.shift / 2
 
 

@@ -55,14 +55,15 @@ def test_the_noise_level_near_the_floor(snr, n_coils):
 
 
 @pytest.mark.parametrize("snr, n_coils", [(10, 1), (20, 4)])
-def test_mean_kurtosis_does_not_move_with_the_snr(snr, n_coils):
+@pytest.mark.parametrize("method, bias", [("CAIS", 0.1), ("UAIS", 0.07)])
+def test_mean_kurtosis_does_not_move_with_the_snr(snr, n_coils, method, bias):
     clean = TissuePrior.builtin("dki", n_samples=2000).true_signal(GTAB)
     scan, model = (
         Scan(magnitude(clean, 1 / snr, n_coils=n_coils), GTAB),
-        AisDkiModel(GTAB),
+        AisDkiModel(GTAB, method),
     )
     true = model.fit(clean).mkt().mean()
-    assert model.fit(scan).mkt().mean() > true + 0.1
+    assert model.fit(scan).mkt().mean() > true + bias
     corrected = prepare(scan, rician=True, n_coils=n_coils)
     assert model.fit(corrected).mkt().mean() == pytest.approx(true, abs=0.05)
 

@@ -161,7 +161,7 @@ def _measurement(
         level = np.full(len(scans), _S0 * (sigma or 0))
         noise = NoiseModel(level, _S0 / level[0], 1.0, from_map=True)
         scan = with_floor_removed(
-            Scan(_S0 * scans, gtab)._with(noise=noise), True, None
+            Scan(_S0 * scans, gtab)._with(noise=noise), "logs", None
         )
         return scan if as_scan else scan.data
 
