@@ -116,8 +116,6 @@ class Scheme:
         vectors[~np.isfinite(vectors).all(axis=1)] = 0
         length = np.linalg.norm(vectors, axis=1)
         undirected = length < 1e-6
-        if are_traces(b, undirected):
-            shapes = np.where(b > B0_THRESHOLD, 0, shapes)
         _refuse(
             undirected & (b > B0_THRESHOLD) & (np.abs(shapes) > SHAPE_TOLERANCE),
             "is diffusion weighted but has a zero or NaN vector",
@@ -134,7 +132,10 @@ class Scheme:
         if not isinstance(gtab, GradientTable):
             raise TypeError(f"expected a DIPY GradientTable, not {type(gtab).__name__}")
         if gtab.btens is None:
-            return cls.from_arrays(gtab.bvals, gtab.bvecs)
+            b = gtab.bvals * b_unit(gtab.bvals)
+            traces = are_traces(b, ~np.nan_to_num(gtab.bvecs).any(axis=1))
+            b_delta = np.where(traces & (b > B0_THRESHOLD), 0.0, 1.0)
+            return cls.from_arrays(gtab.bvals, gtab.bvecs, b_delta)
         btens = np.asarray(gtab.btens, dtype=float)
         _refuse(~np.isfinite(btens).all(axis=(1, 2)), "has a non-finite b-tensor")
         btens = (btens + btens.transpose(0, 2, 1)) / 2

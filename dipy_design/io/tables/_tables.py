@@ -232,7 +232,8 @@ def load_table(
     shapes = _shapes(path, bdelta, rows)
     b_delta = 1.0 if shapes is None else shapes
     rows = with_b0(rows, highest_b0)
-    if are_traces(rows.b * b_unit(rows.b), ~np.nan_to_num(rows.vectors).any(axis=1)):
+    undirected = ~np.nan_to_num(rows.vectors).any(axis=1)
+    if shapes is None and are_traces(rows.b * b_unit(rows.b), undirected):
         logger.info("%s: no volume has a vector, so they are trace images", path)
         b_delta = shapes = np.zeros(len(rows.b))
     meaning = Lengths.UNSTATED

@@ -90,5 +90,5 @@ def test_a_pilot_loses_its_voxels_outliers(tmp_path):
     data = with_dropouts(clean, gtab, 0.06, 2).data.reshape(8, 8, 8, -1).astype("f4")
     options = StudyOptions(pilot=save_scan(tmp_path, data, gtab), outliers="voxels")
     pilot = tissue_priors(["dki"], gtab.bvals.max(), options)[1]
-    expected = AisDkiModel(gtab, "UAIS", outliers="voxels").fit(data)
+    expected = AisDkiModel(gtab, outliers="voxels").fit(data)
     assert_allclose(pilot.fit.fa, expected.fa, atol=1e-3)
