@@ -81,7 +81,7 @@ if shutil.which("dwidenoise"):
 scan = preprocess.prepare(preprocess.Scan(data, gtab, mask), denoise=True)
 inputs["Ours, --denoise"] = ours, scan
 
-figure = Figure((2 * len(inputs) + 0.8, 2.7), layout="constrained")
+figure = Figure((2 * len(inputs) + 0.8, 3.0), layout="constrained")
 panels, truth = figure.subplots(1, len(inputs)), None
 for ax, (name, (model, signal)) in zip(panels, inputs.items(), strict=True):
     mk = model.fit(signal, mask=shown).mk(min_kurtosis=0, max_kurtosis=3)
