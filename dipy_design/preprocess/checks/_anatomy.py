@@ -63,13 +63,18 @@ def main_axes(scan: Scan, where: np.ndarray) -> tuple[np.ndarray, np.ndarray] | 
         least = 0.02 * np.fmax.reduce(values, axis=1, keepdims=True)
         logs = np.log(np.maximum(values, least))
         if (missing := ~np.isfinite(logs)).any():  # as the voxel's others predict them
-            usual = np.ma.masked_invalid(logs).mean(axis=0).filled(0)
-            offsets = np.ma.masked_invalid(logs - usual).mean(axis=1).filled(0)
+            usual = _mean_of(logs, ~missing, axis=0)
+            offsets = _mean_of(logs - usual, ~missing, axis=1)
             logs[missing] = (usual + offsets[:, None])[missing]
         found = logs @ np.linalg.pinv(independent_columns(rows))[:6].T
         sizes, axes = np.linalg.eigh(tensors.to_matrix(found))
         fa = np.sqrt(4.5 * sizes.var(axis=1) / np.sum(sizes**2, axis=1))
     return axes[:, :, 2], np.where(sizes[:, 0] > 0, fa, 0)
+
+
+def _mean_of(values: np.ndarray, known: np.ndarray, axis: int) -> np.ndarray:
+    """The mean of the `values` that are `known`, or 0 where none is."""
+    return np.where(known, values, 0).sum(axis) / np.maximum(known.sum(axis), 1)
 
 
 class Verdict(NamedTuple):

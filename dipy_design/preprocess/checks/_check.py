@@ -137,8 +137,11 @@ def _examine(
     summary = voxel_checks.summarise(voxels, threads)
     air = voxel_checks.only_noise(summary)
     survey = Survey(voxels, voxel_checks.tissue(summary, air))
-    brightness, drift, slices, dropouts, noise = _measure(survey, summary, threads)
-    sigma = voxels.get(noise.sigma, slice(None))
+    brightness, drift, slices, dropouts, gains = _measure(survey, threads)
+    residual = survey.residual_sigma(slices)
+    sigma = voxels.get(
+        residual if scan._noise_map is None else scan._noise_map, slice(None)
+    )
     near_zero: list[Finding] = []
     if scan._lost is None:
         rest = ScanVoxels(scan._with(slices_left_out=dropouts))
@@ -146,9 +149,9 @@ def _examine(
         if near_zero:
             voxels = ScanVoxels(scan := scan._with(_lost=lost))
             survey = Survey(voxels, voxel_checks.tissue(summary, air))
-            brightness, drift, slices, dropouts, noise = _measure(
-                survey, summary, threads
-            )
+            brightness, drift, slices, dropouts, gains = _measure(survey, threads)
+            residual = survey.residual_sigma(slices)
+    noise = survey.noise(residual, summary, gains, dropouts)
 
     negative = voxel_checks.negative(summary, sigma)
     clipped, air = voxel_checks.clipped(summary), air & ~negative
@@ -190,9 +193,9 @@ def _examine(
 
 
 def _measure(
-    survey: Survey, summary: voxel_checks.VoxelSummary, threads: int | None
-) -> tuple[Brightness, np.ndarray, list[Slice], np.ndarray, NoiseModel]:
-    """The volumes' brightness, the drift that b=0 shows, slices, dropouts and noise.
+    survey: Survey, threads: int | None
+) -> tuple[Brightness, np.ndarray, list[Slice], np.ndarray, np.ndarray]:
+    """The volumes' brightness, the drift that b=0 shows, slices, dropouts and gains.
 
     The drift comes first, so that a dim series does not pass for dropouts. Those of
     single slices can pass for a drift in their turn, so it is taken again without them.
@@ -212,13 +215,7 @@ def _measure(
         if not (left_out.any() and brightness.drift.any()):
             break
     drift = drift_from_b0(logs, brightness, scan._scheme, scan.volumes, scan._used)
-    return (
-        brightness,
-        drift,
-        slices,
-        dropouts,
-        survey.noise(slices, summary, gains, dropouts),
-    )
+    return brightness, drift, slices, dropouts, gains
 
 
 def _check_echo_times(echo_times: ArrayLike | None) -> list[Finding]:

@@ -41,8 +41,8 @@ class Survey:
         filled = sum(len(own) > 0 for own in members)
         size = max(_SLICE_VOXELS, count // filled)
         self._slices = [spread(own, size) for own in members]
-        self._tissue = tissue
-        real = kind.is_real_valued(self._read(self._chosen), self.reference)
+        self._tissue, self._values = tissue, self._read(self._chosen)
+        real = kind.is_real_valued(self._values, self.reference)
         self._n_coils = (
             0 if real or voxels.scan._denoised_here else voxels.scan._n_coils
         )
@@ -54,12 +54,12 @@ class Survey:
 
         Their fit stands in for samples that are not finite, or are `outliers`.
         """
-        values = self._read(self._chosen) / gains
+        values = self._values / gains
         if outliers is not None:
             values[outliers[self._slice_of_chosen]] = np.nan
         if (missing := np.isnan(values)).any():
             values[missing] = self.reference.predict(values)[missing]
-            means = np.nanmean(self._read(self._chosen), axis=1, keepdims=True)
+            means = np.nanmean(self._values, axis=1, keepdims=True)
             values = np.where(np.isnan(values), means, values)
         return values / np.abs(values).max(axis=1, keepdims=True)
 
@@ -73,22 +73,21 @@ class Survey:
 
         return map_chunks(work, len(self._slices), 1, threads)
 
+    def residual_sigma(self, slices: list[Slice]) -> np.ndarray:
+        """The smooth map of the noise level that the residuals of `slices` give."""
+        index = self._voxels.index[np.concatenate(self._slices)]
+        variance, freedom = np.hstack([one.variances for one in slices])
+        return smooth_sigma(self._voxels.mask, index, variance, freedom)
+
     def noise(
         self,
-        slices: list[Slice],
+        residual: np.ndarray,
         summary: VoxelSummary,
         gains: np.ndarray,
         dropouts: np.ndarray,
     ) -> NoiseModel:
-        """The scan's noise, from its `slices` and from any map that it has."""
-        voxels, scan, given = (
-            self._voxels,
-            self._voxels.scan,
-            self._voxels.scan._noise_map,
-        )
-        index = voxels.index[np.concatenate(self._slices)]
-        variance, freedom = np.hstack([one.variances for one in slices])
-        residual = smooth_sigma(voxels.mask, index, variance, freedom)
+        """The scan's noise, from its `residual_sigma` and from any map that it has."""
+        voxels, scan, given = self._voxels, self.scan, self.scan._noise_map
         sigma = residual if given is None else given
 
         def snr(image: np.ndarray) -> float:
@@ -106,11 +105,11 @@ class Survey:
         known = given is not None or not denoised
         b0 = scan._scheme.repeated_b0
         b0 = b0[~dropouts[:, b0].any(axis=0)]
-        snrs = spread(self._read(self._chosen) / own[:, None], _FLOOR_VOXELS)
+        snrs = spread(self._values / own[:, None], _FLOOR_VOXELS)
         bias, below = kind.floor_figures(
             snrs, self._n_coils, scan._scheme, self.reference
         )
-        b0_values = self._read(self._chosen)[:, b0] / gains[b0]
+        b0_values = self._values[:, b0] / gains[b0]
         return NoiseModel(
             sigma,
             snr(sigma) if known and not self.reference.weighted.all() else np.nan,
