@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -133,15 +134,17 @@ def refine(
             {"type": "eq", "fun": lambda x: row @ x - 1, "jac": lambda x: row}
         ]
     start = np.clip(start, *np.transpose(bounds))
-    found = minimize(
-        cost,
-        start,
-        jac=True,
-        method="SLSQP",
-        bounds=bounds,
-        constraints=constraints,
-        options={"ftol": 1e-6, "maxiter": 60},
-    )
+    with warnings.catch_warnings():  # older SciPy warns of its own rounding
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        found = minimize(
+            cost,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            options={"ftol": 1e-6, "maxiter": 60},
+        )
     x = np.clip(found.x, *np.transpose(bounds))
     return replace(unpack(x), value=float(np.exp(cost(x)[0])))
 

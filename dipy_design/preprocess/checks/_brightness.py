@@ -27,6 +27,8 @@ _FLOOR_ERROR = 3
 #: A series starts with b=0, so where the data cannot place a step, it is put there.
 #: This is the gain in χ² that such a step, and a drift, are granted.
 _HEAD_START = 6.0
+#: Elsewhere a step can look exactly like one odd volume, and this decides for that.
+_TIE_BREAK = 0.1
 #: Terms for more than this share of the volumes would explain anything.
 _MOST_SHARE, _MOST_TERMS = 0.3, 200
 #: Steps are rare, so odd volumes are preferred if they leave up to this much more.
@@ -95,7 +97,8 @@ def take_apart(
     explain = partial(
         select,
         *(terms, left, errors, table),
-        head_start=_HEAD_START * np.r_[1, 0, _series_starts(scheme), np.zeros(n)],
+        head_start=_HEAD_START * np.r_[1, 0, _series_starts(scheme), np.zeros(n)]
+        + _TIE_BREAK * (kinds == "odd"),
         most=min(int(_MOST_SHARE * n), freedom // 2, _MOST_TERMS),
         scale_of=reference.scale,
     )

@@ -83,9 +83,8 @@ def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Sli
         dark &= (1 - alone) * typical > _LEAST_LOSS * typical.max()
         sigma = error * np.sqrt(len(values)) / 1.25
         dark &= typical > np.where(alone < _DEEP, _CLEAR / 2, _CLEAR) * sigma
-        excused = _on_the_floor(
-            np.nan_to_num(ratios * typical), error, ~dark, reference
-        )
+        measured = np.nan_to_num(ratios * typical)
+        excused = _on_the_floor(measured, typical, error, ~dark, reference)
         dark &= ~excused | (ratios < _DEEP)
         sound = dropped & ~dark
         if not sound.any():
@@ -103,13 +102,17 @@ def examine_slice(values: np.ndarray, reference: Reference, n_coils: int) -> Sli
 
 
 def _on_the_floor(
-    measured: np.ndarray, error: float, sound: np.ndarray, reference: Reference
+    measured: np.ndarray,
+    fitted: np.ndarray,
+    error: float,
+    sound: np.ndarray,
+    reference: Reference,
 ) -> np.ndarray:
     """True (N,) for the volumes along a bundle, whose signal rests on the noise floor.
 
     A fit overshoots there, and the floor of many coils is far above sigma. Those
     volumes are as dark as the darkest `sound` one, as are some of their b, of which
-    others are much brighter.
+    others are much brighter; and the fit too expects them to be among the darker half.
     """
     sound = sound & (measured > 0)
     lowest = measured[sound].min(initial=np.inf)
@@ -117,7 +120,11 @@ def _on_the_floor(
     found = level & ~sound & reference.weighted
     for k in np.flatnonzero(found):
         alike = sound & (np.abs(reference.b / reference.b[k] - 1) < 0.15)
-        found[k] = level[alike].any() and measured[alike].max() > 2 * lowest
+        found[k] = (
+            level[alike].any()
+            and measured[alike].max() > 2 * lowest
+            and fitted[k] < np.median(fitted[alike])
+        )
     return found
 
 

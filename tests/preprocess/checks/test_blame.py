@@ -69,7 +69,7 @@ def test_volumes_without_signal_are_named_and_left_out(value):
 def test_a_dropped_slice_invents_no_drift(protocol, n_slices):
     gtab, clean = scan(protocol, grid=(20, 20, n_slices))
     for volume in (*np.flatnonzero(gtab.b0s_mask)[[0, -2, -1]], 30):
-        for factor in (0.3, 0.7):
+        for factor in (0.3, 0.65, 0.7, 0.75):
             data = clean.copy()
             data[:, :, 0, volume] *= factor
             assert kinds(check_scan(data, gtab)) == ["dropouts"], (volume, factor)
@@ -250,3 +250,12 @@ def test_the_longest_scan_needs_little_memory():
     finally:
         tracemalloc.stop()
     assert not prepared.findings and peak < 500e6
+
+
+def test_a_bright_volume_that_drops_to_a_bundles_level_is_a_dropout():
+    gtab = shells((1000, 2500), (30, 60), 6)
+    b, along = gtab.bvals / 1000, gtab.bvecs[:, 0] ** 2
+    clean = np.exp(-b * (0.3 + 0.32 * along)) * np.ones((20, 20, 3, 1))
+    across = np.argmin(np.where(b > 2, along, 1))
+    clean[:, :, 1, across] = clean.min()
+    assert check_scan(magnitude(clean, 1 / 50), gtab).outliers[1, across]
