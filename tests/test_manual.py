@@ -66,9 +66,7 @@ def test_the_tutorial_goes_round_the_loop(tmp_path, monkeypatch):
         json.loads(Path(folder, "report.json").read_text())
         for folder in ("first", "maps", "next")
     )
-    # The choice of b_max is a close one, and a low one has no warning of the floor.
-    planted = [text for text in first["warnings"] if "noise floor" not in text]
-    assert len(planted) == 3 and len(corrected["warnings"]) == 1
+    assert len(first["warnings"]) == 4 and len(corrected["warnings"]) == 1
     assert "dropped out in 12 slices" in corrected["warnings"][0]
     assert after["snr"] == pytest.approx(30, rel=0.15)
 

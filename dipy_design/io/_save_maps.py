@@ -24,7 +24,8 @@ from dipy_design.io.images._scans import DENOISED_MARK
 from dipy_design.io.images._writing import save_map
 from dipy_design.io.tables._tables import write_table
 from dipy_design.preprocess._robust import spread
-from dipy_design.reconst._base import Fit, check_fit_of
+from dipy_design.reconst._base import check_fit_of
+from dipy_design.reconst._fit import Fit
 from dipy_design.reconst._maps import Map, chosen_maps, compute_maps, map_names, maps_of
 from dipy_design.reconst._regions import as_labels, statistics
 

@@ -13,8 +13,9 @@ from dipy_design.core._threads import CHUNK, map_chunks, serial_blas
 from dipy_design.core._validation import choice, positive, whole
 from dipy_design.core._voxels import Listed
 from dipy_design.preprocess._dark_repair import check_repairable
-from dipy_design.reconst._base import Model, amplitude, ratio
+from dipy_design.reconst._base import Model
 from dipy_design.reconst._error_bars import NoiseLog
+from dipy_design.reconst._fit import amplitude, ratio
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, predict_tissue
 from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS, PAM
 from dipy_design.reconst._maps import Map, error_maps

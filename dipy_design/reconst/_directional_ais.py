@@ -19,7 +19,8 @@ from dipy_design.core._sphere import group_axes
 from dipy_design.core._status import STATUS, Status, flag_high_kurtosis, flag_no_decay
 from dipy_design.core._threads import CHUNK, chunks, map_chunks, thread_pool
 from dipy_design.core._validation import choice, positive, whole
-from dipy_design.reconst._base import Fit, Model
+from dipy_design.reconst._base import Model
+from dipy_design.reconst._fit import Fit
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps
 from dipy_design.reconst._smoothing import AIS_METHODS, check_grid, side_weight
 from dipy_design.signals._dki import Dki, diffusivity_floor

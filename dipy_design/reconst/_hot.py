@@ -18,8 +18,9 @@ from dipy_design.core._status import STATUS, flag_no_decay
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._validation import whole
 from dipy_design.core._voxels import Listed
-from dipy_design.reconst._base import LeastSquaresFit, Model, Parameters, amplitude
+from dipy_design.reconst._base import Model
 from dipy_design.reconst._error_bars import NoiseLog
+from dipy_design.reconst._fit import LeastSquaresFit, Parameters, amplitude
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.reconst._nonlinearity import N_REPEATS, Nonlinearity
 from dipy_design.signals import _tensors as tensors

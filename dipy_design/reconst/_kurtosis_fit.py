@@ -16,7 +16,7 @@ from dipy_design.core._status import STATUS, flag_high_kurtosis
 from dipy_design.core._threads import CHUNK, map_chunks
 from dipy_design.core._voxels import Listed, as_mask
 from dipy_design.preprocess._dark import flag_dark
-from dipy_design.reconst._base import LeastSquaresFit, Parameters, ratio
+from dipy_design.reconst._fit import LeastSquaresFit, Parameters, ratio
 from dipy_design.reconst._nonlinearity import Nonlinearity
 from dipy_design.reconst._tract_integrity import TractEigenvalues, compartments
 from dipy_design.signals._dki import Dki, dipy_params

@@ -14,8 +14,9 @@ from dipy_design.core._scan import ScanVoxels
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import STATUS, Status, flag_high_kurtosis, flag_no_decay
 from dipy_design.core._threads import CHUNK, map_chunks
-from dipy_design.reconst._base import LeastSquaresFit, Model, amplitude, ratio
+from dipy_design.reconst._base import Model
 from dipy_design.reconst._error_bars import NoiseLog
+from dipy_design.reconst._fit import LeastSquaresFit, amplitude, ratio
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.signals._msdki import MSK_RANGE, Msdki
 from dipy_design.solvers._least_squares import LeastSquares

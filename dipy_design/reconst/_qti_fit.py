@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from dipy_design.core._scheme import Scheme
 from dipy_design.core._status import Status
 from dipy_design.core._voxels import Listed
-from dipy_design.reconst._base import LeastSquaresFit, Model, Parameters, ratio
+from dipy_design.reconst._base import Model
+from dipy_design.reconst._fit import LeastSquaresFit, Parameters, ratio
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps
 from dipy_design.signals._base import undetermined
 from dipy_design.signals._qti import RATIOS, ROOTS, Invariants, Qti

@@ -10,7 +10,8 @@ from dipy_design.core._status import NO_TISSUE
 from dipy_design.core._threads import progress_bar
 from dipy_design.preprocess import estimate_noise
 from dipy_design.preprocess._steps import of_file
-from dipy_design.reconst._base import Fit, check_fit_of
+from dipy_design.reconst._base import check_fit_of
+from dipy_design.reconst._fit import Fit
 from dipy_design.reconst._maps import Map, chosen_maps, compute_maps, map_names, maps_of
 
 #: There are enough simulated repeats for this many fitted voxels, within these limits.

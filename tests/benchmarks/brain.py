@@ -8,7 +8,6 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from dipy_design.core import Status
 from tests.scans import read_map, save_scan
 
 from .timing import run, whole_brain
@@ -52,13 +51,12 @@ def mrtrix(n):
 
         # Taking turns, every command meets the machine's quiet moments.
         one, two = np.min([[everyone(1), everyone(2)] for _ in range(5)], axis=0)
+        # The checks leave out samples near 0, so the tensors are compared without them.
+        fit("dipy_fit_dki_ais", scan, outs[0], *TENSORS, "--no_checks", "--no_report")
+        ours = read_map(outs[0], "dti_tensors")[mask][:, [0, 3, 5]].sum(axis=1)
+        theirs = read_map(folder, "dt")[mask][:, :3].sum(axis=1)
         # The two treat a sample near 0, and a negative eigenvalue, differently.
-        differently = Status.SAMPLES_LEFT_OUT | Status.NOT_POSITIVE
-        alike = mask & (read_map(outs[0], "status").astype(int) & differently == 0)
-        assert alike.sum() > 0.95 * mask.sum()
-        ours = read_map(outs[0], "dti_tensors")[alike][:, [0, 3, 5]].sum(axis=1)
-        theirs = read_map(folder, "dt")[alike][:, :3].sum(axis=1)
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+        np.testing.assert_array_less(np.quantile(np.abs(ours / theirs - 1), 0.98), 1e-4)
     for k, label in enumerate(["MRtrix3 `dwi2tensor -dkt`", *RUNS]):
         cells = (f"{t[k, 0]:.1f} | {t[0, 0] / t[k, 0]:.1f}" for t in (one, two))
         yield f"| {label} | {' | '.join(cells)} | {two[k, 1]:.0f} |"

@@ -23,9 +23,10 @@ GTAB = shells((1000, 2500), (30, 60), 6)
 CLEAN = anatomy(GTAB)
 
 
-@pytest.mark.parametrize("n_coils", [1, 4, 32, 128])
-def test_the_tables_against_monte_carlo(n_coils):
-    signal, rng = np.array([2.1, 3, 8, 40, 300]), np.random.default_rng(0)
+# The least signal that the tables tell from the floor rises with the coils.
+@pytest.mark.parametrize("n_coils, least", [(1, 1.5), (4, 1.5), (32, 1.5), (128, 2.1)])
+def test_the_tables_against_monte_carlo(n_coils, least):
+    signal, rng = np.array([least, 3, 8, 40, 300]), np.random.default_rng(0)
     drawn = np.sqrt(rng.noncentral_chisquare(2 * n_coils, signal**2, (400_000, 5)))
     mean = drawn.mean(axis=0)
     assert_allclose(floor.amplitude(mean, n_coils), signal, atol=0.03)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,40 +10,26 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike
 
-from dipy_design.core._scheme import S_PER_MM2, Scheme, b_unit
-from dipy_design.core._sphere import random_rotations
+from dipy_design.core._scheme import S_PER_MM2, Scheme
 from dipy_design.core._threads import serial_blas
-from dipy_design.core._validation import Seed, generator, positive, whole
+from dipy_design.core._validation import Seed, generator, whole
 from dipy_design.design.tissue._fits import FitReader
-from dipy_design.design.tissue._plausible import fair_draw, screen
+from dipy_design.design.tissue._pilot import check_pilot, draw_from_pilot
+from dipy_design.design.tissue._preparation import prepared_samples
 from dipy_design.design.tissue._repair import (
-    N_JUDGED,
     changes,
     in_words,
-    medians,
-    mild_limits,
-    repair_floor,
-    repaired,
 )
 from dipy_design.design.tissue._samples import TissueSamples
 from dipy_design.signals._base import SignalModel
 from dipy_design.signals._custom import Custom, CustomModel
-from dipy_design.signals._dki_fwe import DkiFwe
-from dipy_design.signals._dti import mean_diffusivity
 from dipy_design.signals._registry import signal_model
-from dipy_design.signals._tissue import Tissue
 from dipy_design.sims._compartments import Compartments
 from dipy_design.sims._described import Values, checked
 from dipy_design.sims._presets import PRESETS, Preset
 from dipy_design.sims._tissue import builtin_tissue, tissue_name
 
 MAX_SAMPLES = 100_000
-_WHITE_FA, _GREY_FA = 0.4, 0.25
-#: Voxels on which a pilot's medians are taken, however few samples are drawn.
-_LEAST_SCREENED = 10_000
-#: Simulated tissue is repaired up to this multiple of b_max. The repair looks along 600
-#: axes, and the kurtosis of a coherent tract can peak between them.
-_MARGIN = 1.02
 #: A repair that changes a median by more than this share is warned of.
 _LARGE_CHANGE = 0.07
 
@@ -143,7 +128,7 @@ class TissuePrior:
         random = generator(rng)
         with serial_blas():
             tissues, parts = builtin_tissue(name, _sample_count(n_samples), random)
-        samples = _prepare(
+        samples = prepared_samples(
             signal, tissues, b_max, f_range, random, parts, PRESETS.get(name)
         )
         n_kinds = len(PRESETS[name].kinds) if name in PRESETS else 1 + (name == "brain")
@@ -197,7 +182,9 @@ class TissuePrior:
             preset = Preset.of(values := checked(Values(md, fa, mk, spread)))
             parts = preset.draw(_sample_count(n_samples), random)
             tissue = parts.moments()
-        samples = _prepare(signal, tissue, b_max, f_range, random, parts, preset)
+        samples = prepared_samples(
+            signal, tissue, b_max, f_range, random, parts, preset
+        )
         return cls._of(samples, f"{values}, with a spread of {values.spread:.0%}")
 
     @classmethod
@@ -284,52 +271,10 @@ class TissuePrior:
             order=reader.order if order is None else order,
             diso=reader.diso if diso is None else diso,
         )
-        if reader.model == "msdki" and signal.name != "msdki":
-            raise ValueError(
-                f"a mean-signal fit has no anisotropy, so it cannot give a "
-                f'{signal.label} prior; take the model "msdki", or `tissue_values`'
-            )
-        if name in PRESETS:
-            raise ValueError(
-                f"a pilot is its own tissue, and cannot be {name}; give a mask of that "
-                "tissue, or leave the pilot out"
-            )
-        missing = [one for one in reader.undetermined() if one in signal.metrics]
-        if missing:
-            raise ValueError(
-                f"the pilot's table did not determine {', '.join(missing)}, so it "
-                f"cannot give a {signal.label} prior; fit a scan with two b-tensor "
-                'shapes, or take the model "dki" or built-in tissue'
-            )
+        check_pilot(reader, signal, name)
         n_samples = _sample_count(n_samples)
-        n_screened = max(100 * n_samples, _LEAST_SCREENED)
-        pool = reader.tissue(random.permutation(len(reader))[:n_screened])
-        voxels, chance = screen(pool), np.ones(len(pool))
-        fa, share = voxels.metrics[1], voxels.plausible.mean()
-        if not share:
-            raise ValueError(
-                f"none of the mask's {len(pool)} fitted voxels is plausible tissue; "
-                "check that the mask and the gradient table belong to the image"
-            )
-        if name == "white_matter":
-            chance *= np.where(fa > _WHITE_FA, fa, 0)
-        elif name == "grey_matter":
-            chance *= fa < _GREY_FA
-        if not chance[voxels.plausible].any():
-            raise ValueError(
-                f"the mask holds no {name.replace('_', ' ')}: none of its plausible "
-                'voxels has the right FA; use a wider mask, or the tissue "brain"'
-            )
-        drawn = fair_draw(voxels, chance, n_samples, random)
-        samples = pool[np.resize(drawn, n_samples)]
-        if name == "zero_kurtosis":
-            zeros = np.zeros((n_samples, 21))
-            samples = Tissue(samples.diffusion, zeros[:, :15], zeros, f=samples.f)
-        description = (
-            f"{len(drawn)} voxels of a pilot ({name.replace('_', ' ')}; "
-            f"{1 - share:.0%} of the mask left out as implausible)"
-        )
-        prepared = _prepare(
+        samples, description = draw_from_pilot(reader, name, n_samples, random)
+        prepared = prepared_samples(
             signal, samples, b_max, f_range, random, b_fitted=reader.b_fitted
         )
         return cls._of(prepared, description)
@@ -473,42 +418,6 @@ def samples_of(prior: TissuePrior) -> TissueSamples:
     if not isinstance(prior, TissuePrior):
         raise TypeError(f"prior must be a TissuePrior, not {type(prior).__name__}")
     return prior._samples
-
-
-def _prepare(
-    signal: SignalModel,
-    tissue: Tissue,
-    b_max: float | None,
-    f_range: tuple[float, float],
-    rng: np.random.Generator,
-    parts: Compartments | None = None,
-    preset: Preset | None = None,
-    b_fitted: float = np.inf,
-) -> TissueSamples:
-    """The samples of `tissue` and its compartments, repaired and turned."""
-    rotations = random_rotations(len(tissue), rng)
-    if isinstance(signal, DkiFwe) and tissue.f is None:
-        check_f_range(f_range)
-        tissue = replace(tissue, f=rng.uniform(*f_range, len(tissue)))
-    margin, some = _MARGIN if parts else 1.0, tissue[:N_JUDGED]
-    floor = repair_floor(mean_diffusivity(tissue.diffusion))
-    usual = preset.b_max * S_PER_MM2 if preset else signal.defaults.b_repair
-    b_repair = min(usual, b_fitted)
-    with serial_blas():
-        if preset or b_fitted < np.inf:  # the usual limits are for healthy adult brain
-            floor, b_repair = mild_limits(signal, some, floor, b_repair)
-        if b_max is not None:
-            b_repair = positive("b_max", b_max) * b_unit(b_max)
-        before = medians(signal, signal.from_tissue(some))
-        theta = repaired(signal, tissue, margin * b_repair, floor)
-        theta = signal.rotate(theta, rotations)
-    parts = parts and parts.rotated(rotations)
-    return TissueSamples(signal, theta, b_repair, parts, b_fitted, before, preset)
-
-
-def check_f_range(f_range: Sequence[float]) -> None:
-    if len(f_range) != 2 or not 0 <= f_range[0] <= f_range[1] <= 1:
-        raise ValueError(f"f_range must rise within 0 to 1, not {tuple(f_range)}")
 
 
 def _sample_count(n_samples: int) -> int:

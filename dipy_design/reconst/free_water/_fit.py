@@ -15,7 +15,8 @@ from dipy_design.core._status import Status
 from dipy_design.core._threads import map_chunks
 from dipy_design.core._validation import positive
 from dipy_design.core._voxels import Voxels
-from dipy_design.reconst._base import Model, amplitude, ratio
+from dipy_design.reconst._base import Model
+from dipy_design.reconst._fit import amplitude, ratio
 from dipy_design.reconst._kurtosis_fit import KurtosisFit, tissue_of
 from dipy_design.reconst._kurtosis_maps import KURTOSIS_MAPS
 from dipy_design.reconst._maps import S0_MAP, Map, attribute_maps, error_maps

@@ -8,7 +8,7 @@ from dipy_design.core._rician import NOISE_MODELS
 from dipy_design.core._validation import choice, positive, whole
 from dipy_design.design import Scanner
 from dipy_design.design._scanner import DEFAULT_T2
-from dipy_design.design.tissue._prior import check_f_range
+from dipy_design.design.tissue._preparation import check_f_range
 from dipy_design.signals._dki_fwe import check_diso
 from dipy_design.sims._described import Values
 from dipy_design.sims._presets import PRESETS
