@@ -109,6 +109,8 @@ def prepare(
         if finding.kind != "dropouts" and not (level and "level" in finding.arguments):
             warnings.warn(str(finding), stacklevel=2)
     _warn_of_dropouts(scan, kept=outliers == "none")
+    if outliers == "none":  # the checks have left out the samples near 0
+        scan = scan._with(_lost=None)
     if level:
         scan = steps.correct_drift(scan)
     if outliers != "none":

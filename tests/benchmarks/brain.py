@@ -51,8 +51,8 @@ def mrtrix(n):
 
         # Taking turns, every command meets the machine's quiet moments.
         one, two = np.min([[everyone(1), everyone(2)] for _ in range(5)], axis=0)
-        # The checks leave out samples near 0, so the tensors are compared without them.
-        fit("dipy_fit_dki_ais", scan, outs[0], *TENSORS, "--no_checks", "--no_report")
+        # By default we leave out samples near 0, and MRtrix3 does not.
+        fit("dipy_fit_dki_ais", scan, outs[0], *TENSORS, "--outliers", "none")
         ours = read_map(outs[0], "dti_tensors")[mask][:, [0, 3, 5]].sum(axis=1)
         theirs = read_map(folder, "dt")[mask][:, :3].sum(axis=1)
         # The two treat a sample near 0, and a negative eigenvalue, differently.

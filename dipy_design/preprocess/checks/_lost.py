@@ -122,7 +122,7 @@ def lost_samples(
         f"{counted(count, 'voxel')} have samples near 0 in "
         f"{by_number('volume', numbers)}, as where tissue has left the field of view"
     )
-    cure = "the fit leaves those samples out"
+    cure = 'the fit leaves those samples out, unless `outliers="none"`'
     return bits, [
         Finding("near_zero", fact, cure, False, {"voxels": count, "volumes": numbers})
     ]

@@ -107,6 +107,10 @@ def test_samples_that_left_the_field_of_view_are_left_out():
         prepared = prepare(Scan(data, gtab))
     found, true = (AisDkiModel(gtab).fit(x).fa[:3] for x in (prepared, clean))
     assert kinds(prepared) == ["near_zero"] and rmse(found, true) < 0.03
+    with pytest.warns(UserWarning, match="near 0"):
+        whole = prepare(Scan(data, gtab), outliers="none")
+    kept, plain = (AisDkiModel(gtab).fit(x).fa for x in (whole, data))
+    np.testing.assert_allclose(kept, plain, atol=1e-9)
 
 
 @pytest.mark.parametrize("angle", [15, 30])
